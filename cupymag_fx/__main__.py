@@ -1,0 +1,3 @@
+from cupymag_fx.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""Files to one typed, frozen description of a simulation, in SI."""

@@ -1,0 +1,124 @@
+"""A user's function with its parameters: `{use: file.py:name, D: 1e-3}`, or a Python callable."""
+
+import hashlib
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import PlainSerializer, PlainValidator, ValidationInfo
+
+from cupymag_fx.config.quantities import looks_numeric, to_si
+from cupymag_fx.config.section import beside_config
+from cupymag_fx.errors import suggestion
+from cupymag_fx.files import decode, read_bytes
+
+
+@dataclass(frozen=True)
+class Function:
+    function: Callable[..., Any]
+    parameters: Mapping[str, Any]
+    name: str
+    use: str
+    digest: str = ""  # of the source, so that a resume notices an edit
+
+    def takes(self, parameter: str) -> bool:
+        return parameter in inspect.signature(self.function).parameters
+
+    def as_data(self, identity: bool = False) -> dict[str, Any]:
+        """Config data again; with `identity`, the source's digest stands for its path."""
+        data: dict[str, Any] = {"use": (identity and self.digest) or self.use, "name": self.name}
+        for key, value in self.parameters.items():
+            is_function = isinstance(value, Function)
+            data[key] = value.as_data(identity) if is_function else np.asarray(value).tolist()
+        return data
+
+
+def _digest(source: str) -> str:
+    return "source " + hashlib.sha256(source.encode()).hexdigest()[:16]
+
+
+def from_callable(function: Callable[..., Any], **parameters: Any) -> Function:
+    name = getattr(function, "__name__", type(function).__name__).strip("<>")
+    return Function(function, parameters, name, name)
+
+
+def _from_file(path: Path, name: str) -> Function:
+    source = decode(read_bytes(path))
+    namespace: dict[str, Any] = {"__name__": path.stem, "__file__": str(path)}
+    try:
+        exec(compile(source, path, "exec"), namespace)
+    except Exception as error:
+        raise ValueError(f"{path} failed to load: {type(error).__name__}: {error}") from None
+    if not callable(namespace.get(name)):
+        known = [key for key, value in namespace.items() if inspect.isfunction(value)]
+        raise ValueError(f"{path} has no function '{name}'; {suggestion(name, known)}")
+    return Function(namespace[name], {}, name, f"{path}:{name}", _digest(source))
+
+
+def _find(use: Any, info: ValidationInfo) -> Function:
+    if callable(use):
+        found = from_callable(use)
+        try:
+            return Function(use, {}, found.name, found.use, _digest(inspect.getsource(use)))
+        except (OSError, TypeError):  # typed at a prompt, so there is no source to compare
+            return found
+    file, _, name = str(use).strip().rpartition(":")
+    if file:
+        return _from_file(beside_config(file, info), name)
+    from cupymag_fx.forms.energies import BUILT_IN
+
+    if name.lower() not in BUILT_IN:
+        raise ValueError(
+            f"'{name}' is neither FILE.py:FUNCTION nor a built-in term; {suggestion(name, BUILT_IN)}"
+        )
+    return from_callable(BUILT_IN[name.lower()])
+
+
+def _numbers(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [_numbers(item) for item in value]
+    return to_si(value, None)
+
+
+def _parameter(key: str, value: Any, info: ValidationInfo) -> Any:
+    if isinstance(value, bool) or (isinstance(value, str) and not looks_numeric(value)):
+        return value
+    try:
+        if is_function(value):
+            return parse_function(value, info)
+        return np.array(_numbers(value), dtype=float)
+    except ValueError as error:
+        raise ValueError(f"parameter '{key}': {error}") from None
+
+
+def is_function(value: Any) -> bool:
+    return callable(value) or isinstance(value, Mapping | Function)
+
+
+def parse_function(value: Any, info: ValidationInfo) -> Function:
+    if isinstance(value, Function):
+        return value
+    data = dict(value) if isinstance(value, Mapping) else {"use": value}
+    if "use" not in data:
+        raise ValueError("needs the key 'use': FILE.py:FUNCTION, or a built-in term's name")
+    found = _find(data.pop("use"), info)
+    name = str(data.pop("name", found.name))
+    if not name.isidentifier():
+        raise ValueError(f"the name '{name}' must be made of letters, digits and underscores")
+    parameters = {key: _parameter(key, item, info) for key, item in data.items()}
+    return Function(found.function, parameters, name, found.use, found.digest)
+
+
+def _serialise(value: Any, info: Any) -> Any:
+    if isinstance(value, Function):
+        return value.as_data(identity=bool(info.context))
+    return value.model_dump(mode="json") if hasattr(value, "model_dump") else value
+
+
+AS_DATA = PlainSerializer(_serialise)
+UserFunction = Annotated[Function, PlainValidator(parse_function), AS_DATA]

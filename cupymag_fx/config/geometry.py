@@ -1,0 +1,111 @@
+"""The `mesh` section and its shapes."""
+
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from cupymag_fx.config.material import DefectStiffness
+from cupymag_fx.config.quantities import Length, Number, Triple, to_si
+from cupymag_fx.config.section import ConfigPath, Section, choice
+
+Extent = Annotated[Length, Field(gt=0)]
+_DIMENSION_KEY = {"cuboid": "size", "sphere": "radius", "ellipsoid": "radii"}
+
+
+class Shape(Section):
+    shape: Annotated[Literal["cuboid", "sphere", "ellipsoid"], choice(*_DIMENSION_KEY)]
+    size: Triple[Extent] | None = None
+    radius: Extent | None = None
+    radii: Triple[Extent] | None = None
+    center: Triple[Length] | None = None
+    rotation: Triple[Triple[Number]] | None = None
+    stiffness: DefectStiffness | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        wanted = _DIMENSION_KEY[self.shape]
+        if [key for key in _DIMENSION_KEY.values() if getattr(self, key)] != [wanted]:
+            raise ValueError(f"a {self.shape} takes '{wanted}', and no other dimension")
+        if self.rotation:
+            matrix = np.array(self.rotation)
+            if not np.allclose(matrix.T @ matrix, np.eye(3), atol=2e-3):
+                raise ValueError("rotation must have perpendicular columns of length 1")
+        return self
+
+    @property
+    def half_extents(self) -> np.ndarray:
+        return np.array(self.size) / 2 if self.size else np.ones(3) * (self.radii or self.radius)
+
+    @property
+    def frame(self) -> np.ndarray:
+        """The nearest rotation whose columns are the shape's own axes."""
+        if self.rotation is None:
+            return np.eye(3)
+        left, _, right = np.linalg.svd(np.array(self.rotation))
+        frame = left @ right
+        return frame * np.sign(np.linalg.det(frame))
+
+
+def _per_axis(value: Any) -> Any:
+    return value if isinstance(value, list | tuple | np.ndarray) else [to_si(value, "m")] * 3
+
+
+def _unit_alone(value: Any) -> Any:
+    return f"1 {value}" if isinstance(value, str) and value.strip().isalpha() else value
+
+
+class MeshSpec(Section):
+    box: Triple[Extent] | None = None
+    size: Annotated[Triple[Extent], BeforeValidator(_per_axis)] | None = None
+    cell: Annotated[Literal["hex", "tet"], choice("hex", "tet")] | None = None
+    defect_size: Extent | None = None
+    file: ConfigPath | None = None
+    unit: Annotated[Extent, BeforeValidator(_unit_alone)] | None = None
+    defect_tags: tuple[Any, ...] = ()
+    defects: tuple[Shape, ...] = ()
+    particles: tuple[Shape, ...] = ()
+    defect_stiffness: DefectStiffness | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        generated, read = ("box", "size", "cell", "defect_size"), ("unit", "defect_tags")
+        for key in generated if self.file else read:
+            if getattr(self, key):
+                raise ValueError(f"'{key}' {'cannot go with' if self.file else 'needs'} 'file'")
+        if self.file and not self.unit:
+            raise ValueError("'unit' is required with 'file': the metres in one unit of the file")
+        if self.particles and (self.defects or self.defect_tags):
+            raise ValueError("give 'particles' or defects, not both")
+        if any(shape.stiffness is not None for shape in self.particles):
+            raise ValueError("particles take the material's stiffness; see 'defect_stiffness'")
+        if not all(type(tag) in (int, str) for tag in self.defect_tags):
+            raise ValueError("defect_tags must be whole numbers or physical names")
+        if not self.file:
+            self._check_generated()
+        return self
+
+    def _check_generated(self) -> None:
+        if not self.box or not self.size:
+            raise ValueError("give 'box' and 'size', or 'file' and 'unit'")
+        if max(self.size) > 1.5 * max(self.box):
+            raise ValueError(f"size {max(self.size):g} m exceeds the box; lengths are in metres")
+        if self.cell == "tet" and len(set(self.size)) > 1:
+            raise ValueError("tetrahedra take one 'size', not one for each axis")
+        if self.defect_size and self.cell != "tet":
+            raise ValueError("'defect_size' needs 'cell: tet'")
+        if self.defect_size and self.defect_size > self.size[0]:
+            raise ValueError("'defect_size' must not exceed 'size'")
+
+    @property
+    def shapes(self) -> tuple[Shape, ...]:
+        return self.defects or self.particles
+
+    @property
+    def shapes_key(self) -> str:
+        return "mesh.defects" if self.defects else "mesh.particles"
+
+    def stiffness_of(self, region: int) -> DefectStiffness | None:
+        """The stiffness given for a non-magnetic region. Regions count the defects from 1."""
+        own = self.defects[region - 1].stiffness if region <= len(self.defects) else None
+        return self.defect_stiffness if own is None else own

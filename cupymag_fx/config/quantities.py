@@ -1,0 +1,93 @@
+"""Numbers as people type them: plain, as text, or with a unit."""
+
+import functools
+import math
+import numbers
+import re
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BeforeValidator
+
+from cupymag_fx.forms import MU0
+
+_QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*)", re.DOTALL)
+_UNIT = re.compile(r"(?:[^\W\d_]+(?:(?:\^|\*\*)-?\d)?[ */·]*)+")
+# Magnetic quantities are also quoted as μ0 H, and in CGS units.
+_IN_AMPERES_PER_METRE = {"tesla": 1 / MU0, "oersted": 1e-4 / MU0}
+
+
+@functools.cache
+def _registry() -> Any:
+    import pint
+
+    return pint.UnitRegistry()
+
+
+def _factor(typed: str, unit: str | None) -> float:
+    """What one `typed` is worth in `unit`, or in SI base units if that is None."""
+    spelled = re.sub(r"(?<=[a-z])(\d)", r"^\1", typed.replace("²", "^2").replace("³", "^3"))
+    try:
+        if len(spelled) > 30 or not _UNIT.fullmatch(spelled):
+            raise ValueError
+        one = _registry().Quantity(1.0, spelled)
+    except Exception:  # pint raises many kinds for text that it cannot parse
+        raise ValueError(f"'{typed}' is not a known unit") from None
+    if unit is None:
+        is_oersted = one.is_compatible_with("oersted")
+        return _factor(typed, "A/m") if is_oersted else float(one.to_base_units().magnitude)
+    for other, worth in ({unit: 1.0} | (_IN_AMPERES_PER_METRE if unit == "A/m" else {})).items():
+        if one.is_compatible_with(other):
+            return float(one.to(other).magnitude) * worth
+    raise ValueError(f"'{typed}' cannot be converted to {unit or 'a pure number'}")
+
+
+def looks_numeric(text: str) -> bool:
+    return bool(_QUANTITY.fullmatch(text.strip())) or text.lower() in ("nan", "inf", "-inf")
+
+
+def to_si(value: object, unit: str | None) -> float:
+    """A finite number from a number, or from text such as '1e-11' or '10 nm'."""
+    if isinstance(value, str):
+        if re.search(r"\d,\d", value):
+            raise ValueError(f"'{value}' has a comma: write a decimal point, and no separators")
+        match = _QUANTITY.fullmatch(value.strip())
+        if not match:
+            raise ValueError(f"must be a finite number, not '{value}'")
+        number = float(match[1])
+        if match[2]:
+            # Rounded, so that '10 nm' and 10e-9 are the same number.
+            number = float(f"{number * _factor(match[2], unit):.15g}")
+    elif isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number = float(value) if abs(value) < 1e308 else math.nan  # type: ignore[operator]
+    else:
+        raise ValueError(f"must be a number, not {'empty' if value is None else repr(value)}")
+    if not math.isfinite(number):
+        raise ValueError(f"must be a finite number, not {value}")
+    return number
+
+
+def _in(unit: str) -> BeforeValidator:
+    return BeforeValidator(functools.partial(to_si, unit=unit))
+
+
+def items(count: int) -> Callable[[Any], Any]:
+    def check(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            value = value.tolist()
+        if not isinstance(value, list | tuple) or len(value) != count:
+            raise ValueError(f"must be a list of {count} items, not {value!r}")
+        return value
+
+    return check
+
+
+Number = Annotated[float, _in("")]
+Length = Annotated[float, _in("m")]
+Time = Annotated[float, _in("s")]
+Pressure = Annotated[float, _in("Pa")]
+EnergyDensity = Annotated[float, _in("J/m^3")]
+ExchangeStiffness = Annotated[float, _in("J/m")]
+FieldStrength = Annotated[float, _in("A/m")]
+type Triple[T] = Annotated[tuple[T, T, T], BeforeValidator(items(3))]

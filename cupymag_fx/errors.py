@@ -1,0 +1,21 @@
+"""The two kinds of failure that reach users as a message, without a traceback."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A config, mesh, term or saved state cannot be used. The command line exits 2."""
+
+
+class RunError(RuntimeError):
+    """A run failed or did not converge. The command line exits 1."""
+
+
+def suggestion(word: object, choices: Iterable[str]) -> str:
+    """Name the nearest choice to a mistyped word, or else all of them."""
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    nearest = difflib.get_close_matches(str(word).lower(), by_lower_case, n=1)
+    if nearest:
+        return f"did you mean '{by_lower_case[nearest[0]]}'?"
+    return "choose from " + ", ".join(by_lower_case.values())

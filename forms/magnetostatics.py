@@ -1,0 +1,20 @@
+"""Weak form (a): the periodic magnetostatic potential U, in units of Ms times a length."""
+
+from ufl import dot, grad
+
+from cupymag_fx.forms import Expr
+
+
+def lhs(U: Expr, v: Expr, dx: Expr) -> Expr:
+    """∫ ∇v·∇U over the whole cell."""
+    return dot(grad(v), grad(U)) * dx
+
+
+def rhs(m: Expr, v: Expr, dx_magnet: Expr) -> Expr:
+    """∫ ∇v·m over the magnet, which carries the charges on a defect's surface too."""
+    return dot(grad(v), m) * dx_magnet
+
+
+def far_field(mean_m: Expr, N: Expr) -> Expr:
+    """The ellipsoid theorem: ½ m̄·N m̄, the body's energy density in units of μ0 Ms²."""
+    return dot(mean_m, N * mean_m) / 2
