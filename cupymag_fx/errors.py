@@ -1,7 +1,9 @@
 """The two kinds of failure that reach users as a message, without a traceback."""
 
 import difflib
-from collections.abc import Iterable
+import signal
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
@@ -10,6 +12,24 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A run failed or did not converge. The command line exits 1."""
+
+
+class Interrupted(RunError):
+    """A signal stopped the run, after it had saved."""
+
+    def __init__(self, number: int) -> None:
+        name = signal.Signals(number).name
+        super().__init__(f"stopped by {name} after saving; continue with --resume")
+        self.signal = number
+
+
+@contextmanager
+def blaming(subject: str) -> Iterator[None]:
+    """Name the term or key behind any bad input found inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{subject}: {error}") from None
 
 
 def suggestion(word: object, choices: Iterable[str]) -> str:

@@ -78,6 +78,8 @@ def cache_folder(name: str) -> Path:
     private = Path(tempfile.gettempdir()) / f"cupymag-fx-{os.getuid()}"
     private.mkdir(mode=0o700, exist_ok=True)
     if private.lstat().st_uid != os.getuid():
-        raise RunError(f"{private} belongs to another user: set CUPYMAG_FX_CACHE to your own folder")
+        raise RunError(
+            f"{private} belongs to another user: set CUPYMAG_FX_CACHE to your own folder"
+        )
     (private / name).mkdir(exist_ok=True)
     return private / name

@@ -38,7 +38,9 @@ _direction: TypeAdapter[Vector] = TypeAdapter(Triple[Number])
 
 
 def _applied_field(value: Any, info: ValidationInfo) -> Vector | Function:
-    return parse_function(value, info) if is_function(value) else _field_vector.validate_python(value)
+    return (
+        parse_function(value, info) if is_function(value) else _field_vector.validate_python(value)
+    )
 
 
 AppliedField = Annotated[Vector | Function, PlainValidator(_applied_field), AS_DATA]
@@ -152,4 +154,6 @@ class Config(Section):
 
     @property
     def coupled(self) -> bool:
-        return self.material.has_elastic_keys if self.magnetoelastic is None else self.magnetoelastic
+        return (
+            self.material.has_elastic_keys if self.magnetoelastic is None else self.magnetoelastic
+        )

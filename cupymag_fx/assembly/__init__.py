@@ -1,0 +1,7 @@
+"""UFL to periodic sparse matrices, through DOLFINx, and to kernel source."""
+
+import contextlib
+
+# The community wheel has to load MPI before DOLFINx does; conda's DOLFINx has no such module.
+with contextlib.suppress(ModuleNotFoundError):
+    import dolfinx_solver  # noqa: F401

@@ -1,0 +1,60 @@
+"""The sparse operators between the magnet's nodes and its quadrature points."""
+
+from dataclasses import dataclass
+
+import basix
+import numpy as np
+from scipy import sparse
+
+from cupymag_fx.assembly.chunks import basix_order
+from cupymag_fx.assembly.symbols import QUADRATURE_DEGREE
+from cupymag_fx.backends.blocks import BlockMatrix
+from cupymag_fx.mesh.layout import Layout
+from cupymag_fx.mesh.mesh import MAGNET
+
+
+@dataclass(frozen=True, eq=False)
+class Quadrature:
+    """Lengths are in the layout's unit, except for the points."""
+
+    points: np.ndarray
+    weights: np.ndarray
+    is_owned: np.ndarray  # points that two ranks share count towards one rank's energy
+    evaluate: BlockMatrix  # m -> m, ∂x m, ∂y m, ∂z m
+    integrate: BlockMatrix  # its transpose, onto this rank's nodes
+
+
+def quadrature(layout: Layout) -> Quadrature:
+    cell_type = basix.CellType[layout.mesh.cell_name]
+    reference, weights = basix.make_quadrature(cell_type, QUADRATURE_DEGREE)
+    element = basix.create_element(basix.ElementFamily.P, cell_type, 1)
+    table = element.tabulate(1, reference)[..., 0]
+    cells = layout.local_cells(MAGNET)
+    nodes = basix_order(layout.mesh.cells[cells])
+    corners = layout.mesh.points[nodes]
+    jacobians = np.einsum("rqk,ckx->cqrx", table[1:], corners / layout.length)
+    slopes = np.linalg.solve(jacobians, table[1:].transpose(1, 0, 2)[None])
+    shapes = np.broadcast_to(table[0][:, None], (*slopes.shape[:2], 1, slopes.shape[3]))
+    channels = np.concatenate([shapes, slopes], axis=2).transpose(0, 1, 3, 2).reshape(-1, 4)
+
+    # A row may name one merged node twice; the product sums such entries like any others.
+    magnetic, count = layout.magnetic, len(cells) * len(weights)
+    corner_nodes = np.repeat(nodes, len(weights), axis=0).ravel()
+    merged = sparse.csr_array(layout.prolongation[:, magnetic.merged])[corner_nodes]
+    entries = merged.tocoo()
+    evaluate = BlockMatrix(
+        starts=merged.indptr[:: nodes.shape[1]],
+        columns=entries.col,
+        values=channels[entries.row] * entries.data[:, None],
+        mixing=np.eye(12).reshape(12, 4, 3).transpose(1, 0, 2),
+        width=magnetic.total,
+        owned=magnetic.owned,
+    )
+    rows = np.arange(magnetic.total)[magnetic.owned]
+    return Quadrature(
+        points=np.einsum("qk,ckx->cqx", table[0], corners).reshape(-1, 3),
+        weights=(np.abs(np.linalg.det(jacobians)) * weights).ravel(),
+        is_owned=np.repeat(layout.cell_ranks[cells] == layout.comm.rank, len(weights)),
+        evaluate=evaluate,
+        integrate=evaluate.transposed().take(rows, np.arange(count)),
+    )

@@ -1,0 +1,54 @@
+"""UFL as seen from a set of points: the nodes of a pointwise kernel, or quadrature points."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import ufl
+
+from cupymag_fx.assembly.codegen import per_item
+from cupymag_fx.assembly.lowering import Lowering
+from cupymag_fx.assembly.scalars import Scalar, evaluate, in_order
+from cupymag_fx.assembly.symbols import Symbols
+from cupymag_fx.forms import Expr
+
+M = per_item("m", 3)
+
+
+class Sites:
+    """Lowers expressions, and samples the position and the parameters that they turn out to read."""
+
+    def __init__(
+        self, symbols: Symbols, points: np.ndarray, inputs: Mapping[Expr, np.ndarray] | None = None
+    ) -> None:
+        self.symbols, self._points = symbols, points
+        self._inputs = {symbols.m: M, **(inputs or {})}
+        self.data: dict[str, np.ndarray] = {}
+        self.lower = Lowering(symbols, self._graphs)
+
+    def standing_for(self, graphs: np.ndarray) -> Expr:
+        """A UFL symbol that lowers to the given graphs."""
+        symbol = ufl.Constant(self.symbols.domain, graphs.shape)
+        self._inputs[symbol] = graphs
+        return symbol
+
+    def table(self, values: np.ndarray) -> np.ndarray:
+        """The inputs that read one row of `values` at each point."""
+        name, width = f"data{len(self.data)}", int(np.prod(values.shape[1:]))
+        self.data[name] = values.reshape(len(values), width)
+        return per_item(name, width).reshape(values.shape[1:])
+
+    def _graphs(self, node: Expr) -> np.ndarray | None:
+        if node in self._inputs:
+            return self._inputs[node]
+        if node in self.symbols.fields:
+            return self.table(self.symbols.fields[node](self._points))
+        return self.table(self._points) if isinstance(node, ufl.SpatialCoordinate) else None
+
+    def on_host(self, graphs: Any, rows: Any, inputs: Mapping[Scalar, Any] | None = None) -> Any:
+        """The graphs' values at some of the points, along a last axis if they vary."""
+        used, values = set(in_order(np.ravel(graphs))), dict(inputs or {})
+        for name, table in self.data.items():
+            leaves = per_item(name, table.shape[1])
+            values |= {leaf: table[rows, k] for k, leaf in enumerate(leaves) if leaf in used}
+        return evaluate(graphs, values)

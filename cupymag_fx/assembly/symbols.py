@@ -1,0 +1,51 @@
+"""UFL objects on an abstract mesh, and the values that stand behind them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+
+from cupymag_fx.forms import Expr
+from cupymag_fx.mesh.mesh import MAGNET
+
+QUADRATURE_DEGREE = 2  # exact for products of linear elements on cells with parallel edges
+
+type Sampler = Callable[[np.ndarray], np.ndarray]  # points (n, 3) -> values (n, ...)
+
+
+class Symbols:
+    def __init__(self, cell_name: str) -> None:
+        self.cell_name = cell_name
+        self.domain = ufl.Mesh(self.element((3,)))
+        self.x = ufl.SpatialCoordinate(self.domain)
+        self.m = ufl.Coefficient(self.space((3,)))
+        self.dx = ufl.Measure("dx", self.domain, metadata={"quadrature_degree": QUADRATURE_DEGREE})
+        self.dx_magnet = self.dx(MAGNET)
+        self.constants: dict[Expr, np.ndarray] = {}
+        self.fields: dict[Expr, Sampler] = {self.m: lambda points: np.zeros_like(points)}
+
+    def element(self, shape: tuple[int, ...]) -> Any:
+        return basix.ufl.element("Lagrange", self.cell_name, 1, shape=shape or None)
+
+    def space(self, shape: tuple[int, ...]) -> Any:
+        return ufl.FunctionSpace(self.domain, self.element(shape))
+
+    def test(self, *shape: int) -> Expr:
+        return ufl.TestFunction(self.space(shape))
+
+    def trial(self, *shape: int) -> Expr:
+        return ufl.TrialFunction(self.space(shape))
+
+    def constant(self, value: Any) -> Expr:
+        """A value that compiled code reads at run time, so that changing it compiles nothing."""
+        array = np.array(value, dtype=float)
+        constant = ufl.Constant(self.domain, array.shape)
+        self.constants[constant] = array
+        return constant
+
+    def field(self, sampler: Sampler, shape: tuple[int, ...]) -> Expr:
+        coefficient = ufl.Coefficient(self.space(shape))
+        self.fields[coefficient] = sampler
+        return coefficient

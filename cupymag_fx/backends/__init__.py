@@ -1,0 +1,1 @@
+"""Where arrays live and kernels run: `cuda`, `cpu` and `petsc`, behind one protocol."""

@@ -1,0 +1,158 @@
+"""Block CSR matrices on the host, stored by the few numbers that differ from block to block."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from cupymag_fx.errors import InputError
+
+_SKETCH_ROWS = 509
+_ROUNDING = 1e-12
+
+
+def _independent_columns(values: np.ndarray) -> tuple[list[int], np.ndarray]:
+    """Some columns, and the mixing that gives all of them from those."""
+    count = len(values)
+    signs = np.random.default_rng(0).uniform(-1, 1, count)
+    where = np.arange(count, dtype=np.int32) % _SKETCH_ROWS, np.arange(count + 1)
+    sketch = sparse.csc_array((signs, *where), shape=(_SKETCH_ROWS, count)) @ values
+    if not np.isfinite(sketch).all():
+        raise InputError("it gives NaN in part of the mesh")
+    rest, chosen = sketch.copy(), []
+    floor = _ROUNDING * np.linalg.norm(sketch, axis=0).max()
+    while (norms := np.linalg.norm(rest, axis=0)).max() > floor:
+        # The first large column, not the largest: rounding must not change the kernel's source.
+        chosen.append(int(np.argmax(norms > 0.1 * norms.max())))
+        direction = rest[:, chosen[-1]] / norms[chosen[-1]]
+        rest -= np.outer(direction, direction @ rest)
+    chosen = sorted(chosen) or [0]
+    mixing = np.linalg.lstsq(sketch[:, chosen], sketch)[0]
+    mixing[np.abs(mixing) < _ROUNDING] = 0
+    return chosen, np.where(np.abs(np.abs(mixing) - 1) < _ROUNDING, np.sign(mixing), mixing)
+
+
+@dataclass(frozen=True, eq=False)
+class BlockMatrix:
+    """The block of entry e is the sum over channels p of values[e, p] * mixing[p].
+
+    A vector Laplacian thus stores one number an entry, and the two right sides three between them.
+    """
+
+    starts: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray  # (entries, channels)
+    mixing: np.ndarray  # (channels, block height, block width)
+    width: int  # in blocks
+    owned: slice | None = None  # this rank's columns, where they are spread over ranks
+
+    @classmethod
+    def from_blocks(
+        cls, starts: np.ndarray, columns: np.ndarray, blocks: np.ndarray, width: int
+    ) -> Self:
+        size = blocks.shape[1] * blocks.shape[2]
+        mixing = np.eye(size).reshape(size, *blocks.shape[1:])
+        return cls(starts, columns, blocks.reshape(-1, size), mixing, width).compressed()
+
+    @classmethod
+    def from_scipy(cls, matrix: sparse.sparray, block: tuple[int, int] = (1, 1)) -> Self:
+        bsr = sparse.bsr_array(matrix, blocksize=block)
+        return cls.from_blocks(bsr.indptr, bsr.indices, bsr.data, bsr.shape[1] // block[1])
+
+    @property
+    def rows(self) -> int:
+        return len(self.starts) - 1
+
+    @property
+    def block(self) -> tuple[int, int]:
+        return self.mixing.shape[1], self.mixing.shape[2]
+
+    @property
+    def row_of_entry(self) -> np.ndarray:
+        return np.repeat(np.arange(self.rows, dtype=np.int32), np.diff(self.starts))
+
+    def compressed(self) -> Self:
+        chosen, mixing = _independent_columns(self.values)
+        values = self.values if len(chosen) == len(self.mixing) else self.values[:, chosen]
+        return replace(self, values=values, mixing=np.tensordot(mixing, self.mixing, 1))
+
+    def scaled(self, factor: float) -> Self:
+        return replace(self, values=self.values * factor)
+
+    def for_components(self, count: int) -> Self:
+        return replace(self, mixing=self.mixing * np.eye(count))
+
+    def _select(self, entries: np.ndarray, rows: np.ndarray, count: int) -> Self:
+        """The given entries, which are in the order of their new rows."""
+        starts = np.searchsorted(rows, np.arange(count + 1))
+        return replace(
+            self, starts=starts, columns=self.columns[entries], values=self.values[entries]
+        )
+
+    def transposed(self) -> Self:
+        order = np.argsort(self.columns, kind="stable")
+        flipped = replace(self, columns=self.row_of_entry, mixing=self.mixing.transpose(0, 2, 1))
+        flipped = flipped._select(order, self.columns[order], self.width)
+        return replace(flipped, width=self.rows, owned=None)
+
+    def take(self, rows: np.ndarray, columns: np.ndarray, owned: slice | None = None) -> Self:
+        """Some rows and columns, both ascending, without the entries that are zero to rounding."""
+        new_row, new_column = (np.full(n, -1, dtype=np.int32) for n in (self.rows, self.width))
+        new_row[rows], new_column[columns] = np.arange(len(rows)), np.arange(len(columns))
+        size = np.zeros(len(self.values))
+        for channel in self.values.T:
+            np.maximum(size, np.abs(channel), out=size)
+        row = new_row[self.row_of_entry]
+        renumbered = replace(
+            self, columns=new_column[self.columns], width=len(columns), owned=owned
+        )
+        kept = np.flatnonzero(
+            (row >= 0) & (renumbered.columns >= 0) & (size > 1e-14 * size.max(initial=0))
+        )
+        return renumbered._select(kept, row[kept], len(rows))
+
+    def diagonal(self) -> np.ndarray:
+        """(rows, components) of a square matrix."""
+        row = self.row_of_entry
+        on_diagonal = self.columns == row + (self.owned.start if self.owned else 0)
+        result = np.zeros((self.rows, self.block[0]))
+        result[row[on_diagonal]] = self.values[on_diagonal] @ np.einsum("paa->pa", self.mixing)
+        return result
+
+    def dot(self, x: np.ndarray) -> np.ndarray:
+        """The product with (width, block width) values, on the host."""
+        total = np.zeros((self.rows, self.block[0]))
+        for values, mixing in zip(self.values.T, self.mixing):
+            channel = sparse.csr_array((values, self.columns, self.starts), (self.rows, self.width))
+            total += channel @ x @ mixing.T
+        return total
+
+    def to_scipy(self) -> sparse.csr_array:
+        height, width = self.block
+        blocks = np.tensordot(self.values, self.mixing, 1)
+        index = np.int32 if blocks.size < 2**31 else np.int64
+        arrays = blocks, self.columns.astype(index), self.starts.astype(index)
+        matrix = sparse.bsr_array(arrays, shape=(self.rows * height, self.width * width)).tocsr()
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return matrix
+
+    def premixed(self) -> tuple[Self, np.ndarray]:
+        """A = B Z, with Z acting node by node and B on whole SIMD vectors: returns B and Z."""
+        channels, (height, width) = len(self.mixing), self.block
+        selection = np.eye(channels * height).reshape(channels, height, -1)
+        return replace(self, mixing=selection), self.mixing.reshape(-1, width)
+
+
+def stacked(matrices: Sequence[BlockMatrix], shared_input: bool) -> BlockMatrix:
+    """One pass for operators on one pattern. Outputs follow each other, and so may inputs."""
+    heights, widths = np.array([matrix.block for matrix in matrices]).T
+    mixings = []
+    for index, matrix in enumerate(matrices):
+        rows = heights[:index].sum(), heights[index + 1 :].sum()
+        columns = (0, 0) if shared_input else (widths[:index].sum(), widths[index + 1 :].sum())
+        mixings.append(np.pad(matrix.mixing, ((0, 0), rows, columns)))
+    values = np.hstack([matrix.values for matrix in matrices])
+    return replace(matrices[0], values=values, mixing=np.concatenate(mixings)).compressed()

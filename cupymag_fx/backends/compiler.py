@@ -1,0 +1,58 @@
+"""The host's C compiler, behind a cache that many processes can share."""
+
+import ctypes
+import functools
+import hashlib
+import os
+import shlex
+import subprocess
+import tempfile
+from pathlib import Path
+
+from cupymag_fx.errors import RunError
+from cupymag_fx.files import cache_folder, writing
+
+# No -ffast-math: it would let the compiler assume that nothing is NaN.
+FLAGS = ("-O3", "-march=native", "-fopenmp", "-fno-math-errno", "-fno-trapping-math", "-fPIC")
+
+
+@functools.cache
+def processor() -> dict[str, str]:
+    lines = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
+    return {key.strip(): value.strip() for key, _, value in (x.partition(":") for x in lines)}
+
+
+@functools.cache
+def load(source: str) -> ctypes.CDLL:
+    command = [*shlex.split(os.environ.get("CC", "gcc")), *FLAGS, "-shared"]
+    # A cluster's nodes share a home, but not always an instruction set.
+    identity = repr((source, command, processor().get("flags")))
+    library = cache_folder("kernels") / f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.so"
+    if not library.exists():
+        with writing(library), tempfile.TemporaryDirectory(dir=library.parent) as folder:
+            built = Path(folder) / library.name
+            try:
+                # In its own session, so that a Ctrl-C meant for the run does not fail the build.
+                done = subprocess.run(
+                    [*command, "-x", "c", "-", "-o", built, "-lm"],
+                    input=source,
+                    capture_output=True,
+                    text=True,
+                    start_new_session=True,
+                )
+            except FileNotFoundError:
+                raise RunError(f"no C compiler '{command[0]}': install gcc, or set CC") from None
+            if done.returncode:
+                raise RunError(f"the C compiler failed on a kernel:\n{done.stderr[-2000:]}")
+            built.replace(library)
+    return ctypes.CDLL(str(library))
+
+
+@functools.cache
+def openmp() -> ctypes.CDLL:
+    """The kernels' OpenMP runtime, made global so that FFTW uses it in place of its own copy.
+
+    Two runtimes would each keep threads spinning on the same cores.
+    """
+    probe = load("#include <omp.h>\nint threads(void) { return omp_get_max_threads(); }")
+    return ctypes.CDLL(probe._name, mode=ctypes.RTLD_GLOBAL)

@@ -1,0 +1,134 @@
+"""The `cpu` backend: the kernels compiled with OpenMP, and FFTW."""
+
+import ctypes
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from cupymag_fx.backends import compiler
+from cupymag_fx.backends.blocks import BlockMatrix
+from cupymag_fx.backends.kernel import Kernel, preamble
+from cupymag_fx.backends.products import KernelOperator
+from cupymag_fx.backends.protocol import Array, Backend, Operator, Transform
+
+_SCALARS = {"int": ctypes.c_int, "double": ctypes.c_double}
+_ALIGNMENT = 64
+
+# Each thread takes one fixed range, and partial results are combined in order, so runs repeat.
+_SOURCE = """\
+#include <math.h>
+#include <omp.h>
+{preamble}
+static __attribute__((noinline)) void range(long first, long last, {signature}, double* partial) {{
+{prologue}
+{start}
+{vectorise}
+for (long i = first; i < last; ++i) {{
+{body}
+}}
+{finish}
+}}
+
+void run(int threads, long n, {parameters}{result}) {{
+    double partial[threads][{slots}];
+    if (n < {threshold}) threads = 1;
+    #pragma omp parallel for num_threads(threads) if (threads > 1)
+    for (int t = 0; t < threads; ++t) range(n * t / threads, n * (t + 1) / threads, {names}, partial[t]);
+    {combine}
+}}
+"""
+_COMBINE = """\
+for (int k = 0; k < {count}; ++k) {{
+        result[k] = 0;
+        for (int t = 0; t < threads; ++t)
+            result[k] = k < {sums} ? result[k] + partial[t][k] : LARGER(result[k], partial[t][k]);
+    }}"""
+
+
+def source(kernel: Kernel, is_single: bool) -> str:
+    reductions = kernel.reductions
+    clauses = "".join(f" reduction({'+' if 'sum' in r else 'max'}:{r})" for r in reductions)
+    return _SOURCE.format(
+        preamble=preamble(is_single),
+        signature=kernel.signature(),
+        prologue=kernel.prologue,
+        start="\n".join(f"double {name} = 0;" for name in reductions),
+        vectorise="" if kernel.is_sparse else f"#pragma omp simd{clauses}",
+        body=kernel.body,
+        finish="\n".join(f"partial[{k}] = {name};" for k, name in enumerate(reductions)),
+        parameters=kernel.parameters,
+        result=", double* result" if reductions else "",
+        slots=len(reductions) + 1,
+        threshold=1000 if kernel.is_sparse else 4000,
+        names=", ".join(name for _, name in kernel.declarations),
+        combine=_COMBINE.format(count=len(reductions), sums=kernel.sums) if reductions else "",
+    )
+
+
+@functools.cache
+def _compiled(kernel: Kernel, is_single: bool) -> Callable[..., None]:
+    function = compiler.load(source(kernel, is_single)).run
+    scalars = _SCALARS | {"real": ctypes.c_float if is_single else ctypes.c_double}
+    kinds = [scalars.get(kind, ctypes.c_void_p) for kind, _ in kernel.declarations]
+    result = [ctypes.c_void_p] if kernel.reductions else []
+    function.argtypes, function.restype = [ctypes.c_int, ctypes.c_long, *kinds, *result], None
+    return function
+
+
+class FftwTransform:
+    def __init__(self, backend: "CpuBackend", shape: tuple[int, ...], components: int) -> None:
+        import pyfftw
+
+        half = (*shape[:2], shape[2] // 2 + 1)
+        self.values = backend.zeros((math.prod(shape), components))
+        self.spectrum = backend.zeros((math.prod(half), components, 2))
+        real = self.values.reshape(*shape, components)
+        waves = self.spectrum.view(np.result_type(backend.real, 1j)).reshape(*half, components)
+        # Measured plans are hardly faster, and would change the last digits from run to run.
+        options = {"axes": (0, 1, 2), "flags": ("FFTW_ESTIMATE", "FFTW_DESTROY_INPUT")}
+        threads = backend.threads if real.size > 10_000 else 1
+        self._forward = pyfftw.FFTW(real, waves, threads=threads, **options)
+        self._inverse = pyfftw.FFTW(
+            waves, real, direction="FFTW_BACKWARD", threads=threads, **options
+        )
+
+    def forward(self) -> None:
+        self._forward.execute()
+
+    def inverse(self) -> None:
+        self._inverse.execute()
+
+
+class CpuBackend(Backend):
+    name = "cpu"
+
+    def __init__(self, precision: str, comm: Any) -> None:
+        super().__init__(precision, comm)
+        self.threads = int(compiler.openmp().threads())
+        self.hardware = f"{self.threads} thread{'s' * (self.threads > 1)}"
+
+    def _zeros(self, shape: int | tuple[int, ...], dtype: Any) -> Array:
+        size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+        # The spare bytes at the end let a kernel load a whole SIMD vector at the last node.
+        raw = np.zeros(size + 2 * _ALIGNMENT, dtype=np.uint8)
+        offset = -raw.ctypes.data % _ALIGNMENT
+        return raw[offset : offset + size].view(dtype).reshape(shape)
+
+    def write(self, array: Array, host: np.ndarray) -> None:
+        array[...] = host.reshape(array.shape)
+
+    def download(self, array: Array) -> np.ndarray:
+        return array.astype(np.float64)
+
+    def launch(self, kernel: Kernel, count: int, *arguments: Any) -> None:
+        raw = [a.ctypes.data if type(a) is np.ndarray else a for a in arguments]
+        _compiled(kernel, self.is_single)(self.threads, count, *raw)
+
+    def operator(self, matrix: BlockMatrix) -> Operator:
+        return KernelOperator(self, matrix)
+
+    def transform(self, shape: tuple[int, ...], components: int) -> Transform:
+        return FftwTransform(self, shape, components)

@@ -1,0 +1,158 @@
+"""The `cuda` backend: the kernels compiled by NVRTC, and cuFFT, through CuPy."""
+
+import math
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from cupymag_fx.backends.blocks import BlockMatrix
+from cupymag_fx.backends.kernel import Kernel, preamble
+from cupymag_fx.backends.products import KernelOperator
+from cupymag_fx.backends.protocol import Array, Backend, Operator, Transform
+
+BLOCK = 128
+MAX_REDUCING_BLOCKS = 1024
+
+_SOURCE = """\
+{preamble}
+extern "C" __global__ void {name}(long n, {signature}{scratch}) {{
+{prologue}
+{start}
+for (long i = blockIdx.x * (long){block} + threadIdx.x; i < n; i += gridDim.x * (long){block}) {{
+{body}
+}}
+{reduce}
+}}
+"""
+
+# One launch and no wait on the host: each block stores its share, and the last to finish adds the
+# shares up in a fixed order, so that runs repeat.
+_REDUCE = """\
+__shared__ double shared[{block}];
+__shared__ bool is_last;
+double own[{count}] = {{{names}}};
+for (int pass = 0; pass < 2; ++pass) {{
+    for (int k = 0; k < {count}; ++k) {{
+        if (pass == 1) {{
+            own[k] = 0;
+            for (unsigned b = threadIdx.x; b < gridDim.x; b += {block}) {{
+                const double share = partial[k * gridDim.x + b];
+                own[k] = k < {sums} ? own[k] + share : LARGER(own[k], share);
+            }}
+        }}
+        shared[threadIdx.x] = own[k];
+        __syncthreads();
+        for (unsigned half = {block} / 2; half > 0; half /= 2) {{
+            if (threadIdx.x < half) {{
+                const double a = shared[threadIdx.x], b = shared[threadIdx.x + half];
+                shared[threadIdx.x] = k < {sums} ? a + b : LARGER(a, b);
+            }}
+            __syncthreads();
+        }}
+        if (threadIdx.x == 0 && pass == 0) partial[k * gridDim.x + blockIdx.x] = shared[0];
+        if (threadIdx.x == 0 && pass == 1) result[k] = shared[0];
+    }}
+    if (pass == 1) break;
+    if (threadIdx.x == 0) {{
+        __threadfence();
+        is_last = atomicInc(finished, gridDim.x - 1) == gridDim.x - 1;
+    }}
+    __syncthreads();
+    if (!is_last) break;
+}}"""
+
+
+def source(kernel: Kernel, is_single: bool) -> str:
+    names = kernel.reductions
+    reduce = _REDUCE.format(block=BLOCK, count=len(names), sums=kernel.sums, names=", ".join(names))
+    return _SOURCE.format(
+        preamble=preamble(is_single),
+        name=kernel.name,
+        signature=kernel.signature(),
+        scratch=", double* result, volatile double* partial, unsigned* finished" if names else "",
+        prologue=kernel.prologue,
+        start="\n".join(f"double {name} = 0;" for name in names),
+        block=BLOCK,
+        body=kernel.body,
+        reduce=reduce if names else "",
+    )
+
+
+def _in_c_order(array: Array) -> Any:
+    """What the planner reads of an array. It would refuse a one-cell-wide grid as Fortran order."""
+    flags = SimpleNamespace(c_contiguous=True, f_contiguous=False)
+    return SimpleNamespace(shape=array.shape, ndim=array.ndim, dtype=array.dtype, flags=flags)
+
+
+class CufftTransform:
+    def __init__(self, backend: "CudaBackend", shape: tuple[int, ...], components: int) -> None:
+        from cupy.cuda import cufft
+        from cupyx.scipy.fft import get_fft_plan
+
+        half = (*shape[:2], shape[2] // 2 + 1)
+        self.values = backend.zeros((math.prod(shape), components))
+        self.spectrum = backend.zeros((math.prod(half), components, 2))
+        self._real = self.values.reshape(*shape, components)
+        waves = self.spectrum.view(np.result_type(backend.real, 1j))
+        self._waves = waves.reshape(*half, components)
+        self._forward = get_fft_plan(_in_c_order(self._real), shape, (0, 1, 2), "R2C")
+        self._inverse = get_fft_plan(_in_c_order(self._waves), shape, (0, 1, 2), "C2R")
+        self._directions = cufft.CUFFT_FORWARD, cufft.CUFFT_INVERSE
+
+    def forward(self) -> None:
+        self._forward.fft(self._real, self._waves, self._directions[0])
+
+    def inverse(self) -> None:
+        self._inverse.fft(self._waves, self._real, self._directions[1])
+
+
+class CudaBackend(Backend):
+    name = "cuda"
+    lanes = 32
+
+    def __init__(self, precision: str, comm: Any) -> None:
+        import cupy
+
+        super().__init__(precision, comm)
+        self._cupy = cupy
+        device = cupy.cuda.runtime.getDeviceProperties(cupy.cuda.runtime.getDevice())
+        self.hardware = device["name"].decode()
+        self._finished = self.zeros(1, np.uint32)
+        self._compiled: dict[Kernel, tuple[Any, list[Any], tuple[Array, ...]]] = {}
+
+    def _zeros(self, shape: int | tuple[int, ...], dtype: Any) -> Array:
+        return self._cupy.zeros(shape, dtype=dtype)
+
+    def write(self, array: Array, host: np.ndarray) -> None:
+        array.set(np.ascontiguousarray(host, dtype=array.dtype).reshape(array.shape))
+
+    def download(self, array: Array) -> np.ndarray:
+        return array.get().astype(np.float64)
+
+    def _compile(self, kernel: Kernel) -> tuple[Any, list[Any], tuple[Array, ...]]:
+        # CuPy passes a scalar by its own type, whatever the kernel expects.
+        scalars = {"int": np.int32, "double": np.float64, "real": self.real}
+        casts = [scalars.get(kind) for kind, _ in kernel.declarations]
+        scratch: tuple[Array, ...] = ()
+        if kernel.reductions:
+            casts.append(None)
+            partial = self.zeros(len(kernel.reductions) * MAX_REDUCING_BLOCKS, np.float64)
+            scratch = (partial, self._finished)
+        return self._cupy.RawKernel(source(kernel, self.is_single), kernel.name), casts, scratch
+
+    def launch(self, kernel: Kernel, count: int, *arguments: Any) -> None:
+        if kernel not in self._compiled:
+            self._compiled[kernel] = self._compile(kernel)
+        function, casts, scratch = self._compiled[kernel]
+        blocks = max(1, -(-count // BLOCK))
+        if scratch:
+            blocks = min(blocks, MAX_REDUCING_BLOCKS)
+        typed = [cast(a) if cast else a for cast, a in zip(casts, arguments, strict=True)]
+        function((blocks,), (BLOCK,), (np.int64(count), *typed, *scratch))
+
+    def operator(self, matrix: BlockMatrix) -> Operator:
+        return KernelOperator(self, matrix)
+
+    def transform(self, shape: tuple[int, ...], components: int) -> Transform:
+        return CufftTransform(self, shape, components)

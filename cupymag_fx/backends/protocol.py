@@ -1,0 +1,91 @@
+"""What the loop may ask of a backend."""
+
+import weakref
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from cupymag_fx.backends.blocks import BlockMatrix
+from cupymag_fx.backends.kernel import Kernel
+
+type Array = Any  # C-contiguous and on the backend: outside it, only sliced by rows and passed on
+
+
+class Operator(Protocol):
+    rows: int
+
+    def apply(self, x: Array, y: Array) -> None:
+        """y = A x."""
+
+    def apply_then(self, x: Array, kernel: Kernel, *arguments: Any) -> None:
+        """Run a kernel whose body finds row i of A x in `y[...]`, in the same pass if possible."""
+
+    def for_components(self, count: int) -> "Operator":
+        """This scalar operator, acting on each of several components."""
+
+
+class Transform(Protocol):
+    """An unnormalised real FFT over the grid, for all components of its own two arrays."""
+
+    values: Array  # (grid points, components)
+    spectrum: Array  # (frequencies, components, 2); the inverse transform destroys it
+
+    def forward(self) -> None: ...
+
+    def inverse(self) -> None: ...
+
+
+class Backend(ABC):
+    name: str
+    hardware: str
+    lanes = 1  # how many sparse rows are interleaved in memory
+
+    def __init__(self, precision: str, comm: Any) -> None:
+        self.is_single = precision == "single"
+        self.real: Any = np.float32 if self.is_single else np.float64
+        self.epsilon = float(np.finfo(self.real).eps)
+        self.comm = comm
+        self.bytes_held = 0
+
+    def zeros(self, shape: int | tuple[int, ...], dtype: Any = None) -> Array:
+        array = self._zeros(shape, dtype or self.real)
+        self.bytes_held += array.nbytes
+        weakref.finalize(array, self._release, array.nbytes)
+        return array
+
+    def _release(self, size: int) -> None:
+        self.bytes_held -= size
+
+    def upload(self, host: np.ndarray, dtype: Any = None) -> Array:
+        array = self.zeros(host.shape, dtype)
+        self.write(array, host)
+        return array
+
+    @abstractmethod
+    def _zeros(self, shape: int | tuple[int, ...], dtype: Any) -> Array: ...
+
+    @abstractmethod
+    def write(self, array: Array, host: np.ndarray) -> None: ...
+
+    @abstractmethod
+    def download(self, array: Array) -> np.ndarray:
+        """A copy on the host, in double. It waits for the kernels launched so far."""
+
+    @abstractmethod
+    def launch(self, kernel: Kernel, count: int, *arguments: Any) -> None:
+        """Reductions cover all ranks and stay on the backend."""
+
+    @abstractmethod
+    def operator(self, matrix: BlockMatrix) -> Operator: ...
+
+    @abstractmethod
+    def transform(self, shape: tuple[int, ...], components: int) -> Transform: ...
+
+    def sum_over_ranks(self, array: Array) -> None:  # noqa: B027
+        """Complete an array of which each rank holds a share; one process has it all."""
+
+    def own_preconditioner(self, matrix: BlockMatrix) -> Callable[[Array, Array], None] | None:
+        """z = M⁻¹ r, if the backend brings its own way to precondition this matrix."""
+        return None

@@ -1,0 +1,1 @@
+"""Linear solvers that run on any backend: CG, the FFT solve and preconditioners."""

@@ -1,0 +1,62 @@
+"""The uniform periodic grid on which FFTs run, and the transfer between it and a mesh's nodes."""
+
+import math
+
+import numpy as np
+from scipy import fft, sparse
+
+from cupymag_fx.backends.blocks import BlockMatrix
+from cupymag_fx.backends.protocol import Backend, Operator
+from cupymag_fx.mesh.layout import Layout, Nodes
+from cupymag_fx.mesh.mesh import HEX_CORNERS
+
+
+class Grid:
+    """The mesh's own grid if it is uniform, or else one about as fine as its coarse parts."""
+
+    def __init__(self, backend: Backend, layout: Layout) -> None:
+        self._backend, self.layout = backend, layout
+        mesh = layout.mesh
+        self.shape = layout.grid_shape or self._auxiliary_shape()
+        self.size = math.prod(self.shape)
+        self.spacing = mesh.box / self.shape / layout.length
+        self._transfers: dict[Nodes, tuple[Operator, Operator]] = {}
+
+    def _auxiliary_shape(self) -> tuple[int, ...]:
+        mesh = self.layout.mesh
+        volumes = mesh.volumes()
+        edge = np.average(np.cbrt(volumes * (1 if mesh.is_hex else 6)), weights=volumes)
+        return tuple(fft.next_fast_len(max(1, round(n)), real=True) for n in mesh.box / edge)
+
+    def position(self, points: np.ndarray) -> np.ndarray:
+        return (points - self.layout.mesh.lower) / self.layout.mesh.box * self.shape
+
+    def index(self, positions: np.ndarray) -> np.ndarray:
+        return np.ravel_multi_index(tuple(np.moveaxis(positions, -1, 0)), self.shape, mode="wrap")
+
+    def transfer(self, nodes: Nodes, components: int) -> tuple[Operator, Operator]:
+        """Trilinear interpolation from the grid to this rank's nodes, and its transpose."""
+        if nodes not in self._transfers:
+            position = self.position(nodes.own_points)
+            corner = np.floor(position + 1e-9).astype(int)
+            fraction = (position - corner)[:, None]
+            weights = np.where(HEX_CORNERS, fraction, 1 - fraction).prod(axis=2)
+            rows, corners = np.nonzero(weights > 1e-8)
+            where = rows, self.index(corner[rows] + HEX_CORNERS[corners])
+            matrix = sparse.csr_array((weights[rows, corners], where), (nodes.count, self.size))
+            from_grid = BlockMatrix.from_scipy(matrix)
+            operator = self._backend.operator
+            self._transfers[nodes] = operator(from_grid), operator(from_grid.transposed())
+        from_grid_operator, to_grid = self._transfers[nodes]
+        return from_grid_operator.for_components(components), to_grid.for_components(components)
+
+    def element_symbols(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Per unit volume and frequency, for trilinear elements: ∫ u v, ∫ u ∂_i v, ∫ ∂_i u ∂_j v."""
+        lines = [*map(fft.fftfreq, self.shape[:2]), fft.rfftfreq(self.shape[2])]
+        angles = 2 * np.pi * np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, 3)
+        masses = (2 + np.cos(angles)) / 3
+        first = np.sin(angles) / self.spacing / masses
+        second = first[:, :, None] * first[:, None]
+        second[:, range(3), range(3)] = (2 - 2 * np.cos(angles)) / self.spacing**2 / masses
+        mass = masses.prod(axis=1)
+        return mass, mass[:, None] * first, mass[:, None, None] * second

@@ -1,0 +1,177 @@
+"""A periodic linear system with the fastest solver that suits its matrix."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from cupymag_fx.backends.blocks import BlockMatrix
+from cupymag_fx.backends.kernel import Kernel
+from cupymag_fx.backends.protocol import Array, Backend
+from cupymag_fx.errors import RunError
+from cupymag_fx.linalg import vectors
+from cupymag_fx.linalg.cg import ConjugateGradients, Preconditioner
+from cupymag_fx.linalg.cycles import CoarseSpace, Cycle, multigrid
+from cupymag_fx.linalg.fourier import FourierSolve, homogenised_symbol, stencil_symbol
+from cupymag_fx.linalg.grid import Grid
+
+# Multigrid takes about this many products' worth of time to gain seven digits.
+_MULTIGRID_COST = 110
+_TRIAL_LIMIT = 200
+
+# The best guess along the last change of the solution, in the energy norm.
+_PROJECT = Kernel(
+    "guess_project",
+    "const real* b, const real* x, const real* Kx, const real* old_x, const real* old_Kx",
+    """const double change = x[i] - old_x[i];
+sum0 += change * (b[i] - Kx[i]);
+sum1 += change * (Kx[i] - old_Kx[i]);""",
+    sums=2,
+)
+_EXTRAPOLATE = Kernel(
+    "guess_extrapolate",
+    "const double* sums, real* x, const real* Kx, real* old_x, real* old_Kx",
+    """const real now = x[i];
+x[i] = now + factor * (now - old_x[i]);
+old_x[i] = now;
+old_Kx[i] = Kx[i];""",
+    prologue="const real factor = fabs(sums[0]) < 4 * sums[1] ? sums[0] / sums[1] : 0;",
+)
+_REMEMBER = Kernel(
+    "guess_remember",
+    "const real* b, const real* r, const real* x, real* Kx",
+    "Kx[i] = b[i] - r[i];\nsum0 += (double)x[i] * r[i];",
+    sums=1,
+)
+
+
+class System(ABC):
+    """Write `rhs`, then solve. The result is valid until the next solve, which may destroy `rhs`."""
+
+    method: str
+    rhs: Array
+    is_exact = False
+    iterations = 0
+
+    @abstractmethod
+    def solve(self, error: float, leftover: Array) -> Array:
+        """From earlier solutions, to `error` in the energy norm; x·(b - Kx) goes to `leftover`."""
+
+    @abstractmethod
+    def solve_from_zero(self, reduction: float) -> Array: ...
+
+
+class ExactSystem(System):
+    method, is_exact = "exact FFT", True
+
+    def __init__(self, fourier: FourierSolve) -> None:
+        self._fourier, self.rhs = fourier, fourier.values
+
+    def solve(self, error: float, leftover: Array) -> Array:
+        return self.solve_from_zero(0)
+
+    def solve_from_zero(self, reduction: float) -> Array:
+        self._fourier()
+        return self.rhs
+
+
+class IterativeSystem(System):
+    def __init__(self, backend: Backend, matrix: BlockMatrix, name: str) -> None:
+        self._backend, self.operator = backend, backend.operator(matrix)
+        self.diagonal = matrix.diagonal()
+        singular = is_singular(matrix, backend)
+        self._cg = ConjugateGradients(backend, self.operator, self.diagonal, singular, name)
+        self.rhs, self._fresh, *self._history = (
+            backend.zeros(self.diagonal.shape) for _ in range(6)
+        )
+        self._sums = backend.zeros(2, np.float64)
+        self._precondition: Preconditioner
+
+    def use(self, method: str, precondition: Preconditioner) -> None:
+        self.method, self._precondition = f"CG with {method}", precondition
+
+    def solve(self, error: float, leftover: Array) -> Array:
+        backend, size, (x, Kx, *_) = self._backend, self.rhs.size, self._history
+        backend.launch(_PROJECT, size, self.rhs, *self._history, self._sums)
+        backend.launch(_EXTRAPOLATE, size, self._sums, *self._history)
+        self.iterations += self._cg.solve(
+            self._precondition, self.rhs, x, error=error, reduction=backend.epsilon
+        )
+        backend.launch(_REMEMBER, size, self.rhs, self._cg.residual, x, Kx, leftover)
+        return x
+
+    def solve_from_zero(self, reduction: float) -> Array:
+        self.iterations += self._cg.solve(
+            self._precondition, self.rhs, self._fresh, from_zero=True, reduction=reduction
+        )
+        return self._fresh
+
+    def trial(self, precondition: Preconditioner) -> float:
+        """The iterations for seven digits on a random problem: a count, so that the choice repeats."""
+        self._backend.write(
+            self._fresh, np.random.default_rng(0).standard_normal(self.diagonal.shape)
+        )
+        self.operator.apply(self._fresh, self.rhs)
+        try:
+            return (
+                7
+                / 5
+                * self._cg.solve(
+                    precondition,
+                    self.rhs,
+                    self._fresh,
+                    from_zero=True,
+                    reduction=1e-5,
+                    limit=_TRIAL_LIMIT,
+                )
+            )
+        except RunError:
+            return math.inf
+
+
+def is_singular(matrix: BlockMatrix, backend: Backend) -> bool:
+    """Whether constants are in the null space."""
+    total = backend.comm.allreduce(np.tensordot(matrix.values.sum(axis=0), matrix.mixing, 1))
+    return bool(np.abs(total).max() <= 1e-11 * backend.comm.allreduce(matrix.diagonal().sum()))
+
+
+def _on_grid(
+    backend: Backend, system: IterativeSystem, grid: Grid, fourier: FourierSolve
+) -> tuple[str, Preconditioner, float]:
+    """The grid's preconditioner, and what an iteration with it costs in sparse products."""
+
+    def by_fft(r: Array, z: Array) -> None:
+        vectors.copy(backend, r, fourier.values)
+        fourier()
+        vectors.copy(backend, fourier.values, z)
+
+    if grid.layout.grid_shape:
+        return "FFT", by_fft, 1.5
+    transfer = grid.transfer(grid.layout.all, system.diagonal.shape[1])
+    coarse = CoarseSpace(*transfer, fourier.values, fourier.values, fourier)
+    return "auxiliary grid", Cycle(backend, system.operator, system.diagonal, coarse, 1), 4.0
+
+
+def periodic_system(
+    backend: Backend, matrix: BlockMatrix, grid: Grid, name: str, choice: str = "auto"
+) -> System:
+    own = backend.own_preconditioner(matrix)
+    if own or choice == "multigrid":
+        system = IterativeSystem(backend, matrix, name)
+        system.use("GAMG" if own else choice, own or multigrid(backend, matrix, system.operator))
+        return system
+    if grid.layout.grid_shape:
+        symbol, is_exact = stencil_symbol(matrix, grid)
+    else:
+        symbol, is_exact = homogenised_symbol(matrix, grid), False
+    fourier = FourierSolve(backend, grid, symbol)
+    if is_exact:
+        return ExactSystem(fourier)
+    system = IterativeSystem(backend, matrix, name)
+    method, precondition, products = _on_grid(backend, system, grid, fourier)
+    system.use(method, precondition)
+    if choice == "auto" and (cost := products * system.trial(precondition)) > _MULTIGRID_COST:
+        cycle = multigrid(backend, matrix, system.operator)
+        if 8 * system.trial(cycle) <= cost:
+            system.use("multigrid", cycle)
+    return system

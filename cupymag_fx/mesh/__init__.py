@@ -1,0 +1,1 @@
+"""Generate, read, tag and pair periodic meshes."""

@@ -1,0 +1,91 @@
+"""The order of the merged nodes in memory, and which rank owns each."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from cupymag_fx.mesh.hexahedra import lattice
+from cupymag_fx.mesh.mesh import MAGNET
+from cupymag_fx.mesh.periodic import Pairing
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """Some of the merged nodes. An array over them holds, on each rank, the part that it owns."""
+
+    merged: np.ndarray  # which merged nodes, over all ranks
+    mesh_nodes: np.ndarray  # the mesh node that stands for each
+    points: np.ndarray
+    owned: slice
+    comm: Any
+
+    @property
+    def total(self) -> int:
+        return len(self.merged)
+
+    @property
+    def count(self) -> int:
+        return self.owned.stop - self.owned.start
+
+    @property
+    def own_points(self) -> np.ndarray:
+        return self.points[self.owned]
+
+    def gather(self, part: np.ndarray) -> np.ndarray:
+        return np.concatenate(self.comm.allgather(part)) if self.comm.size > 1 else part
+
+
+def _morton_order(points: np.ndarray) -> np.ndarray:
+    """Along a Z-shaped curve, which keeps a node's neighbours in the cache."""
+    shifted = points - points.min(axis=0)
+    boxes = (shifted / (shifted.max() or 1) * (2**20 - 1)).astype(np.int64)
+    code = np.zeros(len(points), dtype=np.int64)
+    for bit in range(20):
+        code |= ((boxes >> bit & 1) << (3 * bit + np.arange(3))).sum(axis=1)
+    return np.argsort(code, kind="stable")
+
+
+class Layout:
+    def __init__(self, pairing: Pairing, cell_ranks: np.ndarray, comm: Any) -> None:
+        self.mesh = mesh = pairing.mesh
+        self.comm, self.cell_ranks = comm, cell_ranks
+        grid = lattice(mesh)
+        if grid:
+            order = np.lexsort(grid[1][pairing.kept].T[::-1])
+        else:
+            order = _morton_order(mesh.points[pairing.kept])
+        node_ranks = np.zeros(len(mesh.points), dtype=np.int32)
+        for rank in range(1, comm.size):
+            node_ranks[mesh.cells[cell_ranks == rank]] = rank
+        order = order[np.argsort(node_ranks[pairing.kept][order], kind="stable")]
+        kept = pairing.kept[order]
+        self.prolongation = sparse.csr_array(pairing.prolongation[:, order])
+        # Set where merged nodes fill a uniform grid; on one rank they do so in C order.
+        self.grid_shape = tuple(map(int, grid[0])) if grid else None
+
+        def nodes(merged: np.ndarray) -> Nodes:
+            start, stop = np.searchsorted(node_ranks[kept[merged]], [comm.rank, comm.rank + 1])
+            owned = slice(int(start), int(stop))
+            return Nodes(merged, kept[merged], mesh.points[kept[merged]], owned, comm)
+
+        self.all = nodes(np.arange(len(kept)))
+        in_magnet = np.zeros(len(mesh.points))
+        in_magnet[mesh.cells[mesh.regions == MAGNET]] = 1
+        self.magnetic = nodes(np.flatnonzero(abs(self.prolongation).T @ in_magnet))
+        self.length = float(mesh.box.prod() / len(kept)) ** (1 / 3)
+
+    def local_cells(self, region: int) -> np.ndarray:
+        """The cells of a region that this rank owns or needs for its own rows, in memory order."""
+        touches = abs(self.prolongation[:, self.all.owned]).sum(axis=1) > 0
+        wanted = touches[self.mesh.cells].any(axis=1) | (self.cell_ranks == self.comm.rank)
+        cells = np.flatnonzero(wanted & (self.mesh.regions == region))
+        some_merged_node = self.prolongation.indices[self.prolongation.indptr[:-1]]
+        return cells[np.argsort(some_merged_node[self.mesh.cells[cells, 0]], kind="stable")]
+
+    def on_mesh(self, nodes: Nodes, values: np.ndarray) -> np.ndarray:
+        """Gathered values at every node of the mesh, zero where they do not live."""
+        merged = np.zeros((self.all.total, *values.shape[1:]))
+        merged[nodes.merged] = values
+        return self.prolongation @ merged

@@ -1,0 +1,83 @@
+"""Periodicity as a sparse prolongation P from merged nodes to the mesh's nodes."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from cupymag_fx.mesh import nonmatching
+from cupymag_fx.mesh.mesh import Mesh
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Pairing:
+    mesh: Mesh  # with partners moved onto each other's exact images
+    prolongation: sparse.csr_array  # (mesh nodes, merged nodes)
+    kept: np.ndarray  # the mesh node that stands for each merged node
+
+
+def rounding_tolerance(mesh: Mesh) -> float:
+    """How far apart two copies of a coordinate can be once each is rounded to six digits."""
+    return 2e-5 * float(max(np.abs(mesh.lower).max(), np.abs(mesh.upper).max(), mesh.box.max()))
+
+
+def _partners(slaves: np.ndarray, masters: np.ndarray, tolerance: float) -> np.ndarray:
+    """The master at each slave's place in the face, or -1."""
+    tree = KDTree(masters)
+    distance, nearest = tree.query(slaves)
+    # Never reach as far as a neighbour, however fine the mesh is.
+    spacing = np.minimum(
+        KDTree(slaves).query(slaves, k=2)[0][:, 1], tree.query(masters, k=2)[0][nearest, 1]
+    )
+    return np.where(distance <= np.minimum(tolerance, spacing / 4), nearest, -1)
+
+
+def _facet_set(facets: np.ndarray) -> np.ndarray:
+    return np.unique(np.sort(facets, axis=1), axis=0)
+
+
+def pair(mesh: Mesh) -> Pairing:
+    points, count = mesh.points.copy(), len(mesh.points)
+    is_slave = np.zeros(count, dtype=bool)
+    entries, unmatched = [], []
+    for axis in range(3):
+        plane = [a for a in range(3) if a != axis]
+        # The finer face follows the coarser one.
+        faces = (mesh.face(axis, mesh.lower[axis]), mesh.face(axis, mesh.upper[axis]))
+        master_face, slave_face = sorted(faces, key=len)
+        masters, slaves = np.unique(master_face), np.unique(slave_face)
+        flat = points[:, plane]
+        partner = _partners(flat[slaves], flat[masters], rounding_tolerance(mesh))
+        image = np.full(count, -1)
+        image[slaves] = np.where(partner >= 0, masters[partner], -1)
+        paired = slaves[partner >= 0]
+        # An offset of one part in 1e5 would already put a charge on the face.
+        points[np.ix_(paired, plane)] = flat[image[paired]]
+        if not np.array_equal(_facet_set(image[slave_face]), _facet_set(master_face)):
+            unmatched.append(nonmatching.Faces(axis, master_face, slave_face))
+        paired, loose = (nodes[~is_slave[nodes]] for nodes in (paired, slaves[partner < 0]))
+        entries.append((np.ones(len(paired)), paired, image[paired]))
+        if len(loose):
+            corners, weights = nonmatching.interpolate(flat, master_face, flat[loose])
+            entries.append((weights.ravel(), np.repeat(loose, 3), corners.ravel()))
+        is_slave[slaves] = True
+
+    kept = np.flatnonzero(~is_slave)
+    entries.append((np.ones(len(kept)), kept, kept))
+    weights, rows, columns = (np.concatenate(part) for part in zip(*entries))
+    step = sparse.csr_array((weights, (rows, columns)), shape=(count, count))
+    step.eliminate_zeros()
+    # A corner reaches its merged node through all three axes.
+    prolongation = sparse.csr_array(step @ (step @ step[:, kept]))
+    mesh = Mesh(points, mesh.cells, mesh.regions)
+    for mismatch in unmatched:
+        log.warning(
+            "mesh: the two %s faces do not match, so one follows the other by interpolation",
+            "xyz"[mismatch.axis],
+        )
+        prolongation = nonmatching.balance(mesh, mismatch, prolongation, kept)
+    return Pairing(mesh, prolongation, kept)

@@ -1,0 +1,1 @@
+"""The table, fields, plots and checkpoints of a run."""

@@ -1,0 +1,35 @@
+"""HDF5 files that are built in memory, so that a full disk is one plain failed write."""
+
+import io
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from cupymag_fx.errors import InputError
+from cupymag_fx.files import write_atomically
+
+
+def write(path: Path, arrays: Mapping[str, np.ndarray], **attributes: Any) -> None:
+    buffer = io.BytesIO()
+    with h5py.File(buffer, "w") as file:
+        file.attrs.update(attributes)
+        for name, array in arrays.items():
+            file.create_dataset(name, data=array, fletcher32=bool(array.size))
+    write_atomically(path, buffer.getbuffer())
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[Any]:
+    if not path.is_file():
+        raise InputError(f"{path} does not exist")
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            yield file
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, RuntimeError) as error:
+        raise InputError(f"{path} is damaged, or is not a saved state ({error})") from None

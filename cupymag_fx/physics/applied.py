@@ -1,0 +1,45 @@
+"""The Zeeman term: a uniform field, or a user's function of time and position."""
+
+import numpy as np
+
+from cupymag_fx.assembly.binding import arguments, as_expression, call, invoke
+from cupymag_fx.assembly.lowering import lower
+from cupymag_fx.assembly.scalars import evaluate, source
+from cupymag_fx.config.functions import Function
+from cupymag_fx.errors import InputError, blaming
+from cupymag_fx.forms import Expr, energies
+from cupymag_fx.physics.part import Context
+from cupymag_fx.physics.pointwise import PointwiseTerms
+
+COMPONENTS = ("Hx", "Hy", "Hz")
+
+
+def _three_components(field: Expr) -> Expr:
+    if field.ufl_shape != (3,):
+        raise InputError(f"it must return three components, not the shape {field.ufl_shape}")
+    return field
+
+
+def at_time(function: Function, time: float, context: Context) -> np.ndarray:
+    """A field that does not vary in space is plain Python, called on the host with a number."""
+    with blaming(f"field '{function.name}'"):
+        value = invoke(function, **arguments(function, {"t": time}, 0))
+        field = _three_components(as_expression(value))
+        return evaluate(lower(field, context.sites.symbols, {}))
+
+
+class Zeeman(PointwiseTerms):
+    """Reads the kernel arguments Hx, Hy and Hz or, given a profile in space, the argument t."""
+
+    def __init__(self, context: Context, profile: Function | None) -> None:
+        sites = context.sites
+        if profile is None:
+            H = sites.standing_for(np.array([source(name, varies=False) for name in COMPONENTS]))
+        else:
+            time = sites.standing_for(np.array(source("t", varies=False)))
+            with blaming(f"field '{profile.name}'"):
+                H = _three_components(call(profile, sites.symbols, {"t": time}))
+        with blaming("field"):
+            self.field = sites.lower(H)
+        Ms = sites.symbols.constant(context.Ms)
+        super().__init__(context, {"zeeman": energies.zeeman(sites.symbols.m, Ms, H)})

@@ -1,0 +1,145 @@
+"""The elastic energy, once the displacement and the mean strain have been minimised out.
+
+With u0 the solution of (b), χ the displacement that a unit mean strain causes and C* the
+homogenised stiffness, the mean strain Ē solves V C* Ē = V σ + Σ_i A_iᵀ E0_i, where A_i is the
+stress of (1 + ε(χ)) integrated against φ_i. With one stiffness, χ = 0 and A_i = w_i C.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import ufl
+
+from cupymag_fx.assembly.assembler import Assembler, restrict
+from cupymag_fx.assembly.calculus import gradient
+from cupymag_fx.assembly.codegen import per_item
+from cupymag_fx.assembly.scalars import Scalar, as_scalar, parameters, substitute
+from cupymag_fx.assembly.sites import M
+from cupymag_fx.backends.blocks import BlockMatrix
+from cupymag_fx.errors import InputError
+from cupymag_fx.forms import Expr, elasticity
+from cupymag_fx.linalg.systems import periodic_system
+from cupymag_fx.mesh.layout import Nodes
+from cupymag_fx.mesh.mesh import MAGNET
+from cupymag_fx.physics.crystal import Crystal
+from cupymag_fx.physics.part import Context, W
+
+
+def over_solids(crystal: Crystal, assembler: Assembler, form: Callable[[Expr, Expr], Expr]) -> Expr:
+    """form(C, dx), summed over the regions that are not pores."""
+    dx = assembler.symbols.dx
+    if crystal.is_uniform:
+        return form(crystal.stiffness[MAGNET], dx)
+    return sum(form(C, dx(region)) for region, C in crystal.stiffness.items())
+
+
+def stiffness_matrix(crystal: Crystal, assembler: Assembler) -> BlockMatrix:
+    u, v = assembler.symbols.trial(3), assembler.symbols.test(3)
+    form = over_solids(crystal, assembler, lambda C, dx: elasticity.lhs(u, v, C, dx))
+    return assembler.matrix(form, assembler.layout.all).scaled(1 / assembler.layout.length)
+
+
+def load_matrix(crystal: Crystal, assembler: Assembler) -> BlockMatrix:
+    symbols, C = assembler.symbols, crystal.stiffness[MAGNET]
+    form = elasticity.rhs(symbols.trial(6), symbols.test(3), C, symbols.dx_magnet)
+    return assembler.blocks(form).scaled(1 / assembler.layout.length**2)
+
+
+def _for_unit_strains(
+    assembler: Assembler, form: Callable[[Expr], Expr], nodes: Nodes
+) -> np.ndarray:
+    """A linear form for each of the six unit strains, along a last axis."""
+    strains = map(assembler.symbols.constant, np.eye(6))
+    return np.stack([assembler.vector(form(E), nodes) for E in strains], axis=-1)
+
+
+class Elasticity:
+    def __init__(
+        self, context: Context, assembler: Assembler, crystal: Crystal, load: BlockMatrix
+    ) -> None:
+        self._context, self.crystal = context, crystal
+        self.system = periodic_system(
+            context.backend,
+            stiffness_matrix(crystal, assembler),
+            context.grid,
+            "mechanical equilibrium",
+            context.config.solver.preconditioner,
+        )
+        stress = context.config.stress.voigt * elasticity.MANDEL
+        self._stress = context.volume * stress / (crystal.stiffness_unit * crystal.strain_unit)
+        self.correctors: np.ndarray | None = None  # χ: (this rank's nodes, 3, 6)
+        if crystal.host is None:
+            dx = assembler.symbols.dx_magnet
+            form = partial(self._stress_form, assembler, crystal.stiffness[MAGNET], dx)
+            nodal = _for_unit_strains(assembler, form, context.nodes)
+            self._weight, self._stiffness = as_scalar(1), context.sites.table(nodal)
+        else:
+            nodal = crystal.host
+            self._weight, self._stiffness = W, parameters(nodal, fold_zeros=True)
+        if crystal.is_uniform:
+            self._concentration, total = self._stiffness, context.volume * nodal
+        else:
+            concentration, total = self._homogenise(assembler, load)
+            per_weight = 1 if crystal.host is None else context.weights[:, None, None]
+            self._concentration = context.sites.table(nodal + concentration / per_weight)
+        self._compliance = self._invert(total)
+        self.moments = self._weight * (crystal.strain @ self._concentration)
+
+    @staticmethod
+    def _stress_form(assembler: Assembler, C: Expr, dx: Expr, E: Expr) -> Expr:
+        per_volume = assembler.symbols.constant(1 / assembler.layout.length**3)
+        return per_volume * ufl.dot(assembler.symbols.test(6), C * E) * dx
+
+    def _homogenise(self, assembler: Assembler, load: BlockMatrix) -> tuple[np.ndarray, np.ndarray]:
+        """Find χ; return its part of each A_i, and V C*."""
+        backend, layout, v = self._context.backend, assembler.layout, assembler.symbols.test(3)
+
+        def integrate(form: Callable[[Expr, Expr, Expr], Expr]) -> np.ndarray:
+            return _for_unit_strains(
+                assembler,
+                lambda E: over_solids(self.crystal, assembler, lambda C, dx: form(C, dx, E)),
+                layout.all,
+            )
+
+        loads = integrate(lambda C, dx, E: elasticity.rhs(E, v, C, dx)) / layout.length**2
+        stress_of = restrict(load.transposed(), layout.magnetic, layout.all)
+        self.correctors, stresses = np.zeros_like(loads), []
+        for k in range(6):
+            backend.write(self.system.rhs, -loads[..., k])
+            solution = self.system.solve_from_zero(max(1e-11, 10 * backend.epsilon))
+            self.correctors[..., k] = backend.download(solution)
+            stresses.append(stress_of.dot(layout.all.gather(self.correctors[..., k])))
+        total = integrate(partial(self._stress_form, assembler)).sum(axis=0)
+        total += np.einsum("nak,nal->kl", loads, self.correctors)
+        return np.stack(stresses, axis=-1), backend.comm.allreduce(total)
+
+    def _invert(self, total: np.ndarray) -> np.ndarray:
+        sizes, modes = np.linalg.eigh((total + total.T) / 2)
+        is_stiff = sizes > max(1e-9, 30 * self._context.backend.epsilon) * self._context.volume
+        if np.linalg.norm(self._stress @ modes[:, ~is_stiff]) > 1e-6 * np.linalg.norm(self._stress):
+            raise InputError("stress: pores cut through the cell, so it cannot carry this stress")
+        return modes[:, is_stiff] / sizes[is_stiff] @ modes[:, is_stiff].T
+
+    def mean_strain(self, moments: np.ndarray) -> np.ndarray:
+        return self._compliance @ (self._stress + moments)
+
+    def graphs(self, moments: np.ndarray, stress: np.ndarray) -> tuple[Scalar, np.ndarray]:
+        """A node's energy and gradient, from the summed moments and its ∫ φ_i C:ε(u0)."""
+        context, E0 = self._context, self.crystal.strain
+        load = parameters(self._stress) + moments
+        mean = parameters(self._compliance) @ load
+        strain, C = per_item("strain", 6), self._stiffness
+        symbols = map(context.sites.standing_for, (strain, C))
+        own = self._weight * context.sites.lower(elasticity.density(*symbols)).item()
+        own, own_stress = (
+            substitute(g, dict(zip(strain, E0))) for g in (own, gradient(own, strain))
+        )
+        energy = own.item() - 0.5 * (E0 @ stress) - context.spread(0.5 * (mean @ load))
+        conjugate = own_stress - stress - self._weight * (self._concentration @ mean)
+        return energy, conjugate @ np.array([gradient(component, M) for component in E0])
+
+    def field_per_strain(self) -> float:
+        """About how much field an error of one unit in strain causes."""
+        slopes = np.array([gradient(component, M) for component in self.crystal.strain])
+        return self._context.typical(slopes)

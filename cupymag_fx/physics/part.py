@@ -1,0 +1,90 @@
+"""What the parts of the energy are built from, and what each provides."""
+
+import math
+from typing import Any
+
+import numpy as np
+import ufl
+
+from cupymag_fx.assembly.assembler import Assembler
+from cupymag_fx.assembly.calculus import tangent
+from cupymag_fx.assembly.codegen import per_item
+from cupymag_fx.assembly.scalars import Scalar, in_order, source
+from cupymag_fx.assembly.sites import M, Sites
+from cupymag_fx.backends.protocol import Array, Backend
+from cupymag_fx.config.schema import Config
+from cupymag_fx.forms import MU0, gspm
+from cupymag_fx.linalg.grid import Grid
+
+W = per_item("w", 1)[0]
+
+
+class Context:
+    """The magnet's nodes, the units, and the arrays that generated kernels find by name."""
+
+    def __init__(self, config: Config, assembler: Assembler, backend: Backend) -> None:
+        self.config, self.backend, self.layout = config, backend, assembler.layout
+        self.nodes, symbols = self.layout.magnetic, assembler.symbols
+        self.length, self.Ms = self.layout.length, config.material.Ms
+        self.density_unit = MU0 * self.Ms**2
+        self.energy_unit = self.density_unit * self.length**3
+        self.sites = Sites(symbols, self.nodes.own_points)
+        self.grid = Grid(backend, self.layout)
+        lumped = gspm.mass(1, symbols.test(), symbols.dx_magnet)
+        self.weights = assembler.vector(lumped, self.nodes)[:, 0] / self.length**3
+        self.volume = float(self.layout.all.total)
+        self.magnet_volume: float = backend.comm.allreduce(float(self.weights.sum()))
+        self.arrays: dict[str, Array] = {"w": backend.upload(self.weights)}
+        self._moving = {"m"}
+
+    @property
+    def supplied(self) -> dict[str, Any]:
+        """What a user's function gets just by naming it."""
+        axes = self.config.material.rotation
+        if np.array_equal(axes, np.eye(3)):
+            return {"axes": ufl.Identity(3), "Ms": self.Ms}
+        return {"axes": axes, "Ms": self.Ms}
+
+    def allocate(self, name: str, shape: int | tuple[int, ...], dtype: Any = None) -> None:
+        """An array that depends on m, and `d_name` for its derivative along a direction `d_m`."""
+        self._moving.add(name)
+        for key in (name, f"d_{name}"):
+            self.arrays[key] = self.backend.zeros(shape, dtype)
+
+    def derivative(self, graphs: Any) -> np.ndarray:
+        leaves = (node for node in in_order(np.ravel(graphs)) if node.operation == "source")
+        moving = (leaf for leaf in leaves if leaf.data.partition("[")[0] in self._moving)
+        return tangent(graphs, {leaf: source(f"d_{leaf.data}", leaf.varies) for leaf in moving})
+
+    def spread(self, total: Scalar) -> Scalar:
+        """A node's share of a quantity that belongs to the whole cell."""
+        return W * (total / self.magnet_volume)
+
+    def typical(self, graphs: np.ndarray) -> float:
+        """The typical norm of local graphs over directions of m, the same on any number of ranks."""
+        directions = np.random.default_rng(0).standard_normal((3, 16))
+        directions /= np.linalg.norm(directions, axis=0)
+        total = 0.0
+        for m in directions.T:
+            values = self.sites.on_host(graphs, slice(None), {**dict(zip(M, m)), W: 1.0})
+            squares = np.nan_to_num(values.reshape(graphs.size, -1) ** 2, posinf=0).sum(axis=0)
+            total += float((squares * self.weights).sum())
+        return math.sqrt(self.backend.comm.allreduce(total) / 16 / self.magnet_volume)
+
+    def upload_data(self) -> None:
+        for name in self.sites.data.keys() - self.arrays.keys():
+            self.arrays[name] = self.backend.upload(self.sites.data[name])
+
+
+class Part:
+    """Terms that share their work. The graphs give one node's energy and gradient for each term."""
+
+    def __init__(self) -> None:
+        self.energies: dict[str, Scalar] = {}
+        self.gradients: dict[str, np.ndarray] = {}
+
+    def prepare(self, error: float) -> None:
+        """Fill the arrays that the graphs read, for `m`, to an r.m.s. `error` in the field."""
+
+    def prepare_derivative(self) -> None:
+        """Fill their derivatives along `d_m`."""

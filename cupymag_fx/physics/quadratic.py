@@ -1,0 +1,47 @@
+"""Terms of degree two at most, ½ m·K m + b·m + c, with all their matrices applied in one pass."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+
+from cupymag_fx.assembly.assembler import Assembler, restrict
+from cupymag_fx.assembly.codegen import per_item
+from cupymag_fx.assembly.sites import M
+from cupymag_fx.backends.blocks import stacked
+from cupymag_fx.errors import blaming
+from cupymag_fx.physics.part import Context, Part
+from cupymag_fx.physics.terms import Term
+
+
+class QuadraticTerms(Part):
+    def __init__(self, context: Context, assembler: Assembler, terms: Sequence[Term]) -> None:
+        super().__init__()
+        symbols, nodes, self._arrays = assembler.symbols, context.nodes, context.arrays
+        m, dx = symbols.m, symbols.dx_magnet
+        context.allocate("Km", (nodes.count, 3 * len(terms)))
+        matrices = []
+        for term, product in zip(terms, per_item("Km", 3 * len(terms)).reshape(-1, 3)):
+            first = ufl.derivative(term.density * dx, m, symbols.test(3))
+            second = expand_derivatives(ufl.derivative(first, m, symbols.trial(3)))
+            if second.empty():
+                second = symbols.constant(0) * ufl.dot(symbols.trial(3), symbols.test(3)) * dx
+            with blaming(f"term '{term.name}'"):
+                matrices.append(assembler.blocks(second).scaled(1 / context.energy_unit))
+            self.energies[term.name], self.gradients[term.name] = 0.5 * (M @ product), product
+            if not term.is_homogeneous:
+                # The assembler takes m as zero, which leaves b and c.
+                at_zero = first, term.density * symbols.test() * dx
+                vectors = np.hstack([assembler.vector(form, nodes) for form in at_zero])
+                *b, c = context.sites.table(vectors / context.energy_unit)
+                self.energies[term.name] += M @ np.array(b) + c
+                self.gradients[term.name] = product + np.array(b)
+        matrix = restrict(stacked(matrices, shared_input=True), nodes, nodes)
+        self._operator = context.backend.operator(matrix)
+
+    def prepare(self, error: float) -> None:
+        self._operator.apply(self._arrays["m"], self._arrays["Km"])
+
+    def prepare_derivative(self) -> None:
+        self._operator.apply(self._arrays["d_m"], self._arrays["d_Km"])

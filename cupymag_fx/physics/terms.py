@@ -1,0 +1,49 @@
+"""Sort energy densities by what they are, which decides how each is lowered."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+import ufl
+
+from cupymag_fx.assembly.binding import call
+from cupymag_fx.assembly.calculus import degrees
+from cupymag_fx.assembly.codegen import per_item
+from cupymag_fx.assembly.scalars import in_order
+from cupymag_fx.assembly.sites import M, Sites
+from cupymag_fx.config.functions import Function
+from cupymag_fx.errors import InputError, blaming
+from cupymag_fx.forms import Expr
+from cupymag_fx.physics.part import Context
+
+
+class Kind(Enum):
+    POINTWISE = "pointwise: part of the fused kernel"
+    QUADRATIC = "quadratic in m: one sparse matrix"
+    QUADRATURE = "nonlinear with gradients: a kernel at quadrature points"
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    name: str
+    density: Expr  # J/m³
+    kind: Kind
+    is_homogeneous: bool  # of degree two exactly, with no linear or constant part
+
+
+def make_term(function: Function, context: Context) -> Term:
+    symbols = context.sites.symbols
+    with blaming(f"term '{function.name}'"):
+        density = call(function, symbols, context.supplied, symbols.m)
+        if density.ufl_shape or density.ufl_free_indices:
+            shape = density.ufl_shape or "with a free index"
+            raise InputError(f"an energy density must be a scalar, not a tensor {shape}")
+        slopes = per_item("slopes", 9)
+        probe = Sites(symbols, np.zeros((1, 3)), {ufl.grad(symbols.m): slopes.reshape(3, 3)})
+        graph = probe.lower(density).item()
+    lowest, highest = degrees(graph, [*M, *slopes])
+    if set(slopes).isdisjoint(in_order([graph])):
+        kind = Kind.POINTWISE
+    else:
+        kind = Kind.QUADRATIC if highest <= 2 else Kind.QUADRATURE
+    return Term(function.name, density, kind, lowest == 2)

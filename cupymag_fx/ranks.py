@@ -1,0 +1,56 @@
+"""Keeping MPI ranks in step when one of them does the work, or fails."""
+
+import os
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+from cupymag_fx.errors import InputError, RunError
+
+# What launchers tell a process, before MPI has started.
+_SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "PMIX_RANK")
+_PATIENCE = 3.0
+
+
+def world() -> Any:
+    """MPI's world if this process is one of several, or else None, without starting MPI."""
+    if "mpi4py.MPI" not in sys.modules and not any(name in os.environ for name in _SIZE_VARIABLES):
+        return None
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD if MPI.COMM_WORLD.size > 1 else None
+
+
+def on_first_rank[T](comm: Any, work: Callable[[], T]) -> T:
+    """Every rank gets the first rank's result, or its error."""
+    if comm.size == 1:
+        return work()
+    outcome: Any = None
+    if comm.rank == 0:
+        try:
+            outcome = work()
+        except (InputError, RunError) as error:
+            outcome = error
+    outcome = comm.bcast(outcome)
+    if isinstance(outcome, InputError | RunError):
+        raise outcome
+    return outcome
+
+
+def fail_together(comm: Any, message: str, code: int) -> None:
+    """Print one message, however many ranks failed. `comm` is used for nothing else.
+
+    Returns if they all did. Otherwise the rest are waiting for this one, and MPI ends them.
+    """
+    everyone, deadline = comm.Ibarrier(), time.monotonic() + _PATIENCE * (1 + comm.rank / comm.size)
+    while not everyone.Test():
+        if time.monotonic() > deadline:
+            print(f"{message} (on rank {comm.rank})", file=sys.stderr, flush=True)
+            time.sleep(0.1)  # lets the launcher forward the message
+            os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+            comm.Abort(code)
+        time.sleep(0.01)
+    if comm.rank == 0:
+        print(message, file=sys.stderr, flush=True)
+    comm.Barrier()

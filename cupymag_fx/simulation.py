@@ -1,0 +1,133 @@
+"""The Python interface."""
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from cupymag_fx.backends.selection import select
+from cupymag_fx.config import loading, schema
+from cupymag_fx.config.functions import Function
+from cupymag_fx.config.section import validate
+from cupymag_fx.errors import InputError, RunError
+from cupymag_fx.output.checkpoint import Checkpoint
+from cupymag_fx.physics.energy import Measurement
+from cupymag_fx.solvers.watch import ignore
+from cupymag_fx.studies import runner
+from cupymag_fx.studies.engine import Engine
+
+type Field = Sequence[float | str] | np.ndarray
+
+
+class Simulation:
+    """A magnet with its present state. Build one with `from_file` or `from_dict`.
+
+    Everything is in SI. Under MPI every rank makes the same calls and gets the same answers.
+    """
+
+    def __init__(self, case: loading.Case, backend: str) -> None:
+        self._engine = Engine(case, select(backend, case.config.solver.precision))
+        self._model = self._engine.model
+
+    @classmethod
+    def from_file(cls, path: str | Path, backend: str = "auto") -> Self:
+        return cls(loading.from_file(Path(path)), backend)
+
+    @classmethod
+    def from_dict(cls, config: Mapping[str, Any], backend: str = "auto") -> Self:
+        """Paths are relative to the working directory, and `use` may be a function."""
+        return cls(loading.from_data(config, Path.cwd()), backend)
+
+    @property
+    def points(self) -> np.ndarray:
+        """The magnet's nodes, (3, n) in metres, with periodic images counted once."""
+        return self._model.nodes.points.T.copy()
+
+    @property
+    def magnetization(self) -> np.ndarray:
+        """A copy of m at `points`, (3, n)."""
+        return self._model.state().T
+
+    @property
+    def mean_magnetization(self) -> np.ndarray:
+        """The average of m over the magnet, (3,)."""
+        context = self._model.context
+        total = context.weights @ self._model.backend.download(self._model.m)
+        return self._model.backend.comm.allreduce(total) / context.magnet_volume
+
+    def set_magnetization(
+        self, m: Callable[[np.ndarray], Any] | Sequence[float] | np.ndarray
+    ) -> None:
+        """From one vector, an array (3, n), or a function of x (3, n). It is normalised."""
+        value, count = m(self.points) if callable(m) else m, self._model.nodes.total
+        try:
+            x, y, z = (np.broadcast_to(np.asarray(part, dtype=float), count) for part in value)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"the magnetisation must have the shape (3,) or (3, {count})"
+            ) from None
+        self._engine.set_magnetisation(np.column_stack([x, y, z]))
+
+    def _apply(self, field: Field) -> None:
+        self._model.energy.apply_field(validate(schema.Relax, {"field": field}, Path()).field)
+
+    def _measure(self, field: Field) -> Measurement:
+        self._apply(field)
+        return self._model.measure()
+
+    def energies(self, field: Field = schema.ZERO) -> dict[str, float]:
+        """Each term's energy and the `total`, in joules."""
+        state, unit = self._measure(field), self._model.context.energy_unit
+        return {
+            name: unit * value for name, value in (state.energies | {"total": state.total}).items()
+        }
+
+    def torque(self, field: Field = schema.ZERO) -> float:
+        """The largest |m × H_eff|, in A/m."""
+        return self._measure(field).torque * self._model.context.Ms
+
+    def effective_field(self, field: Field = schema.ZERO, term: str | None = None) -> np.ndarray:
+        """H_eff at `points`, (3, n) in A/m: the whole field, or one term's."""
+        model, names = self._model, self._model.energy.names
+        if term not in (None, *names):
+            raise InputError(f"there is no term '{term}'; choose from {', '.join(names)}")
+        self._measure(field)
+        gradient = model.energy.gradient_of([term] if term else names)
+        return -model.context.Ms * gradient.T / model.nodes.gather(model.context.weights)
+
+    def relax(self, field: Field = schema.ZERO) -> None:
+        """Go to a stable equilibrium. Raises RunError if none is reached."""
+        self._apply(field)
+        if failure := self._engine.equilibrator.find(ignore).failure:
+            raise RunError(failure)
+
+    def advance(
+        self, duration: float | str, field: Field | Callable[..., Any] | Function = schema.ZERO
+    ) -> None:
+        """Integrate in time. The field may be a function of `t`, or in UFL of `x` and `t`."""
+        spec = validate(schema.Dynamics, {"duration": duration, "field": field}, Path.cwd())
+        integrator = self._engine.integrator
+        integrator.advance(integrator.time + spec.duration, spec.field, ignore)
+
+    def plot(self, path: str | Path) -> None:
+        """Save a PNG of a slice through the domains."""
+        from cupymag_fx.output import domains
+
+        m = self._model.layout.on_mesh(self._model.nodes, self._model.state())
+        if self._model.backend.comm.rank == 0:
+            domains.draw(Path(path), self._engine.mesh, {"": m})
+
+    def run(
+        self, output: str | Path, *, resume: bool = False, overwrite: bool = False
+    ) -> dict[str, Any]:
+        """Run the config's study from the present state, and return the summary."""
+
+        def engine(saved: Checkpoint | None) -> Engine:
+            if saved:
+                saved.require_mesh(self._engine.mesh)
+                self._model.set_state(saved.states["m"][self._model.nodes.mesh_nodes])
+            return self._engine
+
+        flags = {"resume": resume, "overwrite": overwrite, "show_progress": False}
+        return runner.run(self._engine.case, self._model.backend, engine, Path(output), **flags)

@@ -1,0 +1,1 @@
+"""GSPM, the minimiser and the stability check."""

@@ -1,0 +1,1 @@
+"""Relax, hysteresis, dynamics and sweeps."""

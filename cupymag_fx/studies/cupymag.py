@@ -1,0 +1,87 @@
+"""A CuPyMag config's sweep: GSPM under CuPyMag's stopping rules, with its files."""
+
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+
+from cupymag_fx.config import schema
+from cupymag_fx.config.cupymag import CuPyMagConfig
+from cupymag_fx.output import cupymag
+from cupymag_fx.output.checkpoint import Row
+from cupymag_fx.physics.energy import Measurement
+from cupymag_fx.solvers.damping import CHECK_EVERY, Damping
+from cupymag_fx.solvers.equilibrium import Equilibrium
+from cupymag_fx.solvers.watch import Watch
+from cupymag_fx.studies.engine import Engine
+from cupymag_fx.studies.hysteresis import Hysteresis
+
+log = logging.getLogger(__name__)
+
+
+class CuPyMagSweep(Hysteresis):
+    def __init__(
+        self, engine: Engine, spec: schema.Hysteresis, source: CuPyMagConfig, folder: Path
+    ) -> None:
+        super().__init__(engine, spec)
+        self._source, self._folder, self._damping = source, folder, Damping(self.model)
+        self._fraction = self.model.context.magnet_volume / self.model.context.volume
+        self.has_curvature = False
+        self.progress |= {"count": 1, "steps_here": 0}
+
+    @property
+    def steps(self) -> int:
+        return self._damping.steps
+
+    def has_reversed(self, state: Measurement) -> bool:
+        stop = self._source.simulation.stop_condition
+        return bool(self._fraction * state.mean_m @ stop.axis <= stop.value)
+
+    def find(self, watch: Watch) -> Equilibrium:
+        model, damping, progress = self.model, self._damping, self.progress
+        settled = self._source.simulation.llg.llg_accuracy_factor * model.layout.all.total
+        least, frequency = 10 if model.config.coupled else 100, self._source.output.save_frequency
+        damping.reset()
+        state, has_settled = model.measure(), False
+        while not has_settled:
+            done, before = progress["steps_here"], damping.steps
+            if done >= model.config.solver.max_steps:
+                return Equilibrium(
+                    state, failure=f"llg_accuracy_factor was not met in {done} steps"
+                )
+            state, has_settled = damping.advance(
+                state, CHECK_EVERY, settled if done >= least else 0
+            )
+            progress["steps_here"] += damping.steps - before
+            if frequency and progress["steps_here"] // frequency > done // frequency:
+                self._write_fields(state)
+            watch(state)
+        state = model.measure()
+        torque = state.torque * model.context.Ms
+        if torque > self.spec.step:
+            log.warning(
+                "CuPyMag's rule stopped at H1 = %g A/m with a torque of %.3g A/m, above the field "
+                "step of %g A/m: this is no equilibrium. `cupymag-fx convert` gives a config that "
+                "stops on torque",
+                state.field[0],
+                torque,
+                self.spec.step,
+            )
+        return Equilibrium(state)
+
+    def _write_fields(self, state: Measurement) -> None:
+        fields, unit = self.model.fields(), self._source.physics.characteristic_length
+        if self.model.backend.comm.rank == 0:
+            path = self._folder / f"field_{round(state.field[0])}_{self.progress['count']}.vtu"
+            cupymag.write_fields(path, self.engine.mesh, fields, unit, self.model.context.Ms)
+            if self._source.output.write_magnetization:
+                cupymag.write_state(self._folder, self.engine.mesh, fields["m"])
+
+    def results(self, watch: Watch) -> Iterator[Equilibrium]:
+        for result in super().results(watch):
+            if not result.failure:
+                self._write_fields(result.state)
+                self.progress |= {"count": self.progress["count"] + 1, "steps_here": 0}
+            yield result
+
+    def on_rows(self, rows: list[Row]) -> None:
+        cupymag.write_curve(self._folder, [row for row in rows if row["converged"]], self._fraction)

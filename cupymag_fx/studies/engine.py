@@ -1,0 +1,92 @@
+"""A case set up on a backend: its mesh, its model, its first state and its solvers."""
+
+import logging
+import time
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from cupymag_fx.backends.protocol import Backend
+from cupymag_fx.config.loading import Case
+from cupymag_fx.config.schema import Config
+from cupymag_fx.errors import InputError, blaming
+from cupymag_fx.mesh.build import build
+from cupymag_fx.mesh.mesh import Mesh
+from cupymag_fx.output import checkpoint, cupymag, hdf5
+from cupymag_fx.physics.model import Model
+from cupymag_fx.ranks import on_first_rank
+from cupymag_fx.solvers.dynamics import Integrator
+from cupymag_fx.solvers.equilibrium import StableEquilibrator
+
+log = logging.getLogger(__name__)
+
+COARSE_CELLS = 4.0  # exchange lengths
+
+
+def _mesh_and_state(config: Config, ranks: int) -> tuple[Mesh, np.ndarray]:
+    """The mesh and the initial m, which is one vector or one for each node of the mesh."""
+    if not isinstance(config.initial, Path):
+        return build(config.mesh, config.coupled, ranks), np.array(config.initial)
+    path = config.initial / checkpoint.NAME if config.initial.is_dir() else config.initial
+    with blaming("initial"):
+        with hdf5.reading(path) as file:
+            is_cupymag = "data" in file
+        saved = None if is_cupymag else checkpoint.load(path)
+    mesh = build(config.mesh, config.coupled, ranks)
+    with blaming("initial"):
+        if saved is None:
+            return mesh, cupymag.read_state(path, mesh)
+        saved.require_mesh(mesh)
+        return mesh, saved.states["m"]
+
+
+def _warn(config: Config, mesh: Mesh) -> None:
+    size, exchange_length = mesh.cell_size(), config.material.exchange_length
+    if size > COARSE_CELLS * exchange_length:
+        log.warning(
+            "cells of %.3g m are %.3g exchange lengths wide. Walls are not resolved and pin on the "
+            "mesh, so check the result on a finer one",
+            size,
+            size / exchange_length,
+        )
+    if config.stress.voigt.any() and not config.coupled:
+        log.warning("stress has no effect, since magnetoelastic is false")
+
+
+class Engine:
+    def __init__(
+        self, case: Case, backend: Backend, saved: checkpoint.Checkpoint | None = None
+    ) -> None:
+        started, config, comm = time.perf_counter(), case.config, backend.comm
+        self.case = case
+        if saved:
+            self.mesh, initial = saved.mesh, saved.states["m"]
+        else:
+            self.mesh, initial = on_first_rank(comm, lambda: _mesh_and_state(config, comm.size))
+        _warn(config, self.mesh)
+        self.model = Model(config, self.mesh, backend)
+        if saved:
+            self.model.set_state(initial[self.model.nodes.mesh_nodes])
+        else:
+            self.set_magnetisation(
+                initial[self.model.nodes.mesh_nodes] if initial.ndim == 2 else initial
+            )
+        self.setup_seconds = time.perf_counter() - started
+
+    def set_magnetisation(self, m: np.ndarray) -> None:
+        """From one vector, or one for each of the magnet's nodes, of any length but zero."""
+        m = np.broadcast_to(m, (self.model.nodes.total, 3))
+        lengths = np.hypot.reduce(m, axis=1)
+        if not (is_good := np.isfinite(lengths) & (lengths > 0)).all():
+            point = self.model.nodes.points[is_good.argmin()].tolist()
+            raise InputError(f"the magnetisation is zero or NaN at {point}, so it has no direction")
+        self.model.set_state(m / lengths[:, None])
+
+    @cached_property
+    def equilibrator(self) -> StableEquilibrator:
+        return StableEquilibrator(self.model)
+
+    @cached_property
+    def integrator(self) -> Integrator:
+        return Integrator(self.model)

@@ -1,0 +1,160 @@
+"""A study's results on disk. Each row's fields go first, then the row, then the checkpoint."""
+
+import json
+import math
+import platform
+import time
+from dataclasses import asdict
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from cupymag_fx.files import write_atomically
+from cupymag_fx.output import checkpoint, folder, table
+from cupymag_fx.output.checkpoint import Checkpoint, Row
+from cupymag_fx.output.fields import FieldSeries
+from cupymag_fx.solvers.equilibrium import Equilibrium
+from cupymag_fx.studies.study import Study
+
+
+def versions() -> dict[str, str]:
+    import dolfinx
+    import ufl
+
+    found = {
+        "python": platform.python_version(),
+        "dolfinx": dolfinx.__version__,
+        "ufl": ufl.__version__,
+    }
+    for name in ("cupymag-fx", "numpy", "scipy", "gmsh", "cupy-cuda12x", "cupy-cuda13x"):
+        found |= {name: d.version for d in metadata.distributions(name=name)}
+    return found
+
+
+class Recorder:
+    """Every rank calls every method; the first rank alone writes."""
+
+    def __init__(self, study: Study, path: Path, saved: Checkpoint | None) -> None:
+        self._study, self._model, self._path = study, study.model, path
+        self._writes = study.model.backend.comm.rank == 0
+        self._series = FieldSeries(path, study.engine.mesh, study.model.config.coupled)
+        self._physics = study.engine.case.physics()
+        self.rows: list[Row] = list(saved.rows) if saved else []
+        self._frames = list(saved.frames) if saved else []
+        self._earlier = saved.counters if saved else {}
+        energies = [f"E_{name}" for name in ("total", *self._model.energy.names)]
+        self._columns = ["t", "Hx", "Hy", "Hz", "mx", "my", "mz", *energies, "torque", "converged"]
+        if self.rows:
+            self._columns = list(self.rows[0])
+        elif study.has_curvature:
+            self._columns.append("curvature")
+        if saved:
+            study.progress |= saved.study
+            nodes = self._model.nodes
+            for name, array in study.states.items():
+                self._model.backend.write(array, saved.states[name][nodes.mesh_nodes[nodes.owned]])
+        self._started = time.perf_counter()
+        self.save()
+        if self._writes:
+            (path / folder.SUMMARY).unlink(missing_ok=True)
+            table.rewrite(path / table.NAME, self._columns, self.rows)
+            self._series.start(self._times())
+            study.on_rows(self.rows)
+
+    def _times(self) -> dict[int, float]:
+        return {row: self.rows[row]["t"] if self._study.has_time else row for row in self._frames}
+
+    def _counters(self) -> dict[str, float]:
+        now = {
+            "steps": self._study.steps,
+            "field_evaluations": self._model.energy.evaluations,
+            "setup": self._study.engine.setup_seconds,
+            "solve": time.perf_counter() - self._started,
+        }
+        return {key: value + self._earlier.get(key, 0) for key, value in now.items()}
+
+    def _row(self, result: Equilibrium) -> Row:
+        state, context = result.state, self._model.context
+        energies = {"total": state.total, **state.energies}
+        values = {
+            "t": self._study.time,
+            **dict(zip(("Hx", "Hy", "Hz", "mx", "my", "mz"), (*state.field, *state.mean_m))),
+            **{f"E_{name}": energy * context.energy_unit for name, energy in energies.items()},
+            "torque": state.torque * context.Ms,
+            "converged": not result.failure,
+            "curvature": math.nan if result.curvature is None else result.curvature * context.Ms,
+        }
+        return {name: float(values[name]) for name in self._columns}
+
+    def record(self, result: Equilibrium) -> None:
+        if result.failure:
+            # Saved without its row, so that a resumed run carries on from here and replaces it.
+            self.save()
+        index, every = len(self.rows), self._model.config.output.fields_every
+        self.rows.append(self._row(result))
+        if self._study.progress["finished"] or result.failure or (every and index % every == 0):
+            fields = self._model.fields()
+            self._frames.append(index)
+            if self._writes:
+                self._series.write(index, fields)
+                self._series.index(self._times())
+        if self._writes:
+            table.append(self._path / table.NAME, self.rows[-1])
+            self._study.on_rows(self.rows)
+        if not result.failure:
+            self.save()
+
+    def save(self) -> None:
+        model, nodes = self._model, self._model.nodes
+        states = {
+            name: model.layout.on_mesh(nodes, nodes.gather(model.backend.download(array)))
+            for name, array in {"m": model.m, **self._study.states}.items()
+        }
+        if self._writes:
+            study, counters = self._study, self._counters()
+            Checkpoint(
+                study.engine.mesh,
+                states,
+                self._physics,
+                study.progress,
+                counters,
+                self.rows,
+                self._frames,
+            ).save(self._path / checkpoint.NAME)
+        self.saved_at = time.monotonic()
+
+    def draw(self) -> None:
+        if not (self._writes and self.rows):
+            return
+        from cupymag_fx.output import domains
+
+        self._study.plot(self._path / folder.CURVE, self.rows)
+        panels = {}
+        for wanted in (*self._study.pictured_rows(self.rows), len(self.rows) - 1):
+            index = min(self._frames, key=lambda frame: abs(frame - wanted), default=0)
+            row = self.rows[index]
+            title = f"H = ({row['Hx']:.4g}, {row['Hy']:.4g}, {row['Hz']:.4g}) A/m"
+            if (m := self._series.magnetisation(index)) is not None:
+                when = f"t = {1e9 * row['t']:.3g} ns" if self._study.has_time else title
+                panels[f"row {index}: {when}"] = m
+        if panels:
+            domains.draw(self._path / folder.DOMAINS, self._study.engine.mesh, panels)
+
+    def summarise(self, status: str, message: str | None = None) -> dict[str, Any]:
+        model, counters = self._model, self._counters()
+        summary = {
+            "status": status,
+            "message": message,
+            **asdict(self._study.findings(self.rows)),
+            "backend": model.backend.name,
+            "hardware": model.backend.hardware,
+            "nodes": model.layout.all.total,
+            "steps": counters["steps"],
+            "field_evaluations": counters["field_evaluations"],
+            "seconds": {"setup": counters["setup"], "solve": counters["solve"]},
+            "versions": versions(),
+            "config": model.config.model_dump(mode="json", exclude_none=True),
+        }
+        if self._writes:
+            write_atomically(self._path / folder.SUMMARY, json.dumps(summary, indent=2) + "\n")
+        return summary

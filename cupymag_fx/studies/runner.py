@@ -1,0 +1,157 @@
+"""Run a case's study into an output folder, so that no result is ever lost."""
+
+import logging
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from cupymag_fx.backends.protocol import Backend
+from cupymag_fx.config import schema
+from cupymag_fx.config.loading import Case
+from cupymag_fx.errors import InputError, Interrupted, RunError, blaming
+from cupymag_fx.output import checkpoint, cupymag, folder
+from cupymag_fx.output.checkpoint import Checkpoint
+from cupymag_fx.output.progress import Progress
+from cupymag_fx.physics.energy import Measurement
+from cupymag_fx.ranks import on_first_rank
+from cupymag_fx.studies.cupymag import CuPyMagSweep
+from cupymag_fx.studies.engine import Engine
+from cupymag_fx.studies.hysteresis import Hysteresis
+from cupymag_fx.studies.recorder import Recorder
+from cupymag_fx.studies.study import Dynamics, Relax, Study
+
+log = logging.getLogger(__name__)
+
+
+def _study(engine: Engine, path: Path) -> Study:
+    spec, source = engine.case.config.study, engine.case.cupymag
+    if isinstance(spec, schema.Hysteresis):
+        return CuPyMagSweep(engine, spec, source, path) if source else Hysteresis(engine, spec)
+    assert spec
+    return Relax(engine, spec) if isinstance(spec, schema.Relax) else Dynamics(engine, spec)
+
+
+def _results_to_lose(case: Case, path: Path) -> list[Path]:
+    """CuPyMag's restart file is not among them: it is set aside."""
+    restart = case.config.initial if case.cupymag else None
+    return [file for file in folder.results_in(path) if file.resolve() != restart]
+
+
+def _checkpoint_to_resume(
+    case: Case, path: Path, resume: bool, overwrite: bool
+) -> Checkpoint | None:
+    if resume and (path / checkpoint.NAME).exists():
+        with blaming("cannot resume"):
+            saved = checkpoint.load(path / checkpoint.NAME)
+            saved.require_resumable(case)
+        return saved
+    if (existing := _results_to_lose(case, path)) and not overwrite:
+        advice = "it has no checkpoint to resume" if resume else "continue them with --resume"
+        raise InputError(
+            f"{path} already holds results, such as {existing[0].name}: {advice}; replace them with "
+            "--overwrite, or choose another folder with -o"
+        )
+    return None
+
+
+def _clear(case: Case, path: Path) -> None:
+    # The checkpoint goes first: if this is cut short, nothing can resume into half a folder.
+    for file in reversed(_results_to_lose(case, path)):
+        file.unlink()
+    if case.cupymag and (restart := path / cupymag.STATE).exists():
+        copies = (path / f"initial_m_{count}.h5" for count in range(1, 10**6))
+        next(copy for copy in copies if not copy.exists()).write_bytes(restart.read_bytes())
+
+
+@contextmanager
+def _deferred_signals() -> Iterator[list[int]]:
+    """Collect Ctrl-C and SIGTERM, so that the run can save first. A second Ctrl-C ends it at once."""
+    received: list[int] = []
+
+    def note(number: int, _: object) -> None:
+        if number == signal.SIGINT and number in received:
+            raise KeyboardInterrupt
+        received.append(number)
+
+    numbers = (
+        (signal.SIGINT, signal.SIGTERM)
+        if threading.current_thread() is threading.main_thread()
+        else ()
+    )
+    before = {number: signal.signal(number, note) for number in numbers}
+    try:
+        yield received
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _follow(study: Study, recorder: Recorder, progress: Progress, signals: list[int]) -> None:
+    model, comm = study.model, study.model.backend.comm
+
+    def watch(state: Measurement, is_row: bool = False) -> None:
+        torque = state.torque * model.context.Ms
+        progress.show(state.field, state.mean_m, torque, study.time, is_row)
+        is_due = time.monotonic() - recorder.saved_at > model.config.output.checkpoint_every
+        # Signals and clocks differ between ranks, which must all do the same.
+        number, is_due = max(comm.allgather((max(signals, default=0), is_due)))
+        if (number or is_due) and not is_row:
+            recorder.save()
+        if number and not study.progress["finished"]:
+            raise Interrupted(number)
+
+    for result in study.results(watch):
+        recorder.record(result)
+        if result.failure:
+            field = ", ".join(f"{h:g}" for h in result.state.field)
+            raise RunError(f"at H = ({field}) A/m: {result.failure}")
+        watch(result.state, is_row=True)
+
+
+def run(
+    case: Case,
+    backend: Backend,
+    make_engine: Callable[[Checkpoint | None], Engine],
+    path: Path,
+    *,
+    resume: bool,
+    overwrite: bool,
+    show_progress: bool,
+) -> dict[str, Any]:
+    """Returns the summary. Nothing in the folder changes until set-up has succeeded."""
+    if case.config.study is None:
+        raise InputError("study: is required for a run")
+    if resume and overwrite:
+        raise InputError("choose --resume or --overwrite, not both")
+    comm = backend.comm
+    with ExitStack() as stack:
+
+        def claim() -> Checkpoint | None:
+            stack.enter_context(folder.exclusive(path))
+            return _checkpoint_to_resume(case, path, resume, overwrite)
+
+        saved = on_first_rank(comm, claim)
+        study = _study(make_engine(saved), path)
+        study.model.measure()  # a term that gives NaN is bad input, and shows here
+        signals = stack.enter_context(_deferred_signals())
+        if saved:
+            log.info("resuming after %d rows", len(saved.rows))
+        else:
+            on_first_rank(comm, lambda: _clear(case, path))
+        recorder = Recorder(study, path, saved)
+        try:
+            with Progress(show_progress and comm.rank == 0) as progress:
+                _follow(study, recorder, progress, signals)
+        except RunError as error:
+            is_interrupted = isinstance(error, Interrupted)
+            with suppress(RunError):  # the disk may be what failed
+                recorder.summarise("interrupted" if is_interrupted else "failed", str(error))
+                if not is_interrupted:
+                    recorder.draw()
+            raise
+        recorder.draw()
+        return recorder.summarise("finished")

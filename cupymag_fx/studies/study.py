@@ -1,0 +1,113 @@
+"""What the runner needs of a study, and the two simple ones: relax and dynamics."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from cupymag_fx.backends.protocol import Array
+from cupymag_fx.config import schema
+from cupymag_fx.output.checkpoint import Row
+from cupymag_fx.solvers.equilibrium import Equilibrium
+from cupymag_fx.solvers.watch import Watch
+from cupymag_fx.studies.engine import Engine
+
+
+@dataclass(frozen=True)
+class Findings:
+    coercivity: float | None = None
+    remanence: float | None = None
+
+
+class Study(ABC):
+    """`progress` and `states` are all that a checkpoint needs besides m, at any row or watch."""
+
+    has_time = False
+
+    def __init__(self, engine: Engine) -> None:
+        self.engine, self.model = engine, engine.model
+        self.progress: dict[str, Any] = {"finished": False}
+        self.states: dict[str, Array] = {}
+        self.has_curvature = engine.case.config.solver.stability_check and not self.has_time
+
+    @abstractmethod
+    def results(self, watch: Watch) -> Iterator[Equilibrium]:
+        """One result for each row that is still to come, with the model evaluated at it."""
+
+    @property
+    def steps(self) -> int:
+        return self.engine.equilibrator.steps
+
+    @property
+    def time(self) -> float:
+        return 0.0
+
+    def findings(self, rows: list[Row]) -> Findings:
+        return Findings()
+
+    def pictured_rows(self, rows: list[Row]) -> list[int]:
+        """The earlier rows whose domains are worth a picture beside the last one's."""
+        return []
+
+    def on_rows(self, rows: list[Row]) -> None:  # noqa: B027
+        """Called on the first rank whenever the table has changed."""
+
+    def plot(self, path: Path, rows: list[Row]) -> None:  # noqa: B027
+        """Draw the study's curve, if it has one."""
+
+
+class Relax(Study):
+    def __init__(self, engine: Engine, spec: schema.Relax) -> None:
+        super().__init__(engine)
+        self.model.energy.apply_field(spec.field)
+
+    def results(self, watch: Watch) -> Iterator[Equilibrium]:
+        if not self.progress["finished"]:
+            result = self.engine.equilibrator.find(watch)
+            self.progress["finished"] = not result.failure
+            yield result
+
+
+class Dynamics(Study):
+    has_time = True
+
+    def __init__(self, engine: Engine, spec: schema.Dynamics) -> None:
+        super().__init__(engine)
+        self._spec = spec
+        self.progress |= {"samples": 0, "time": 0.0}
+        self.model.energy.apply_field(spec.field)
+
+    @property
+    def steps(self) -> int:
+        return self.engine.integrator.steps
+
+    @property
+    def time(self) -> float:
+        return float(self.progress["time"])
+
+    def results(self, watch: Watch) -> Iterator[Equilibrium]:
+        spec, integrator, progress = self._spec, self.engine.integrator, self.progress
+        every, integrator.time = spec.every or spec.duration / 100, self.time
+
+        def follow(state: Any) -> None:
+            progress["time"] = integrator.time
+            watch(state)
+
+        while not progress["finished"]:
+            is_last = progress["samples"] >= math.ceil(spec.duration / every - 1e-9)
+            until = spec.duration if is_last else float(f"{progress['samples'] * every:.15g}")
+            integrator.advance(until, spec.field, follow)
+            progress |= {"samples": progress["samples"] + 1, "finished": is_last}
+            yield Equilibrium(self.model.measure())
+
+    def pictured_rows(self, rows: list[Row]) -> list[int]:
+        return [0, len(rows) // 3, 2 * len(rows) // 3]
+
+    def plot(self, path: Path, rows: list[Row]) -> None:
+        from cupymag_fx.output import plots
+
+        t = [1e9 * row["t"] for row in rows]
+        series = {name: (t, [row[name] for row in rows]) for name in ("mx", "my", "mz")}
+        plots.lines(path, series, "t (ns)", "mean m")

@@ -1,0 +1,200 @@
+"""One config over many values. Each case is an ordinary run in a process of its own."""
+
+import csv
+import functools
+import io
+import json
+import logging
+import os
+import queue
+import subprocess
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from cupymag_fx import processes, ranks
+from cupymag_fx.backends.selection import gpu_count
+from cupymag_fx.config import loading
+from cupymag_fx.config.quantities import to_si
+from cupymag_fx.errors import InputError, RunError
+from cupymag_fx.files import write_atomically, writing
+from cupymag_fx.output import checkpoint, folder
+from cupymag_fx.studies.sweep_cases import Values, folder_name
+
+log = logging.getLogger(__name__)
+
+TABLE, PLOT, LOG = "sweep.csv", "sweep.png", "run.log"
+_COLUMNS = ("coercivity", "remanence", "steps", "field_evaluations")
+
+# This process's free places for a case: the environment that gives each its cores and its GPU.
+_places: queue.Queue[dict[str, str]] = queue.Queue()
+
+
+@dataclass(frozen=True)
+class Job:
+    config: Path
+    assignments: tuple[str, ...]
+    backend: str
+    folder: Path
+
+
+def _place(index: int, threads: int, gpus: int) -> dict[str, str]:
+    environment = processes.environment(max(1, threads))
+    if gpus:
+        visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+        devices = visible.split(",") if visible else list(map(str, range(gpus)))
+        environment["CUDA_VISIBLE_DEVICES"] = devices[index % gpus]
+    return environment
+
+
+def _run(job: Job) -> str | None:
+    """Returns why the case failed, if it did."""
+    command = [*processes.python_module("cupymag_fx"), "run", str(job.config), "--resume"]
+    command += ["-o", str(job.folder), "--backend", job.backend]
+    command += [f"--set={assignment}" for assignment in job.assignments]
+    place = _places.get()
+    try:
+        with writing(job.folder):
+            job.folder.mkdir(exist_ok=True)
+            with (job.folder / LOG).open("a") as stream:
+                start = stream.tell()
+                streams: Any = {"stdin": subprocess.DEVNULL, "stdout": stream, "stderr": stream}
+                code = subprocess.run(command, env=place, **streams).returncode
+    except RunError as error:
+        return str(error)
+    finally:
+        _places.put(place)
+    _, found, message = (job.folder / LOG).read_bytes()[start:].decode().rpartition("error: ")
+    return (
+        None if code == 0 else " ".join(message.split()) if found else f"it ended with code {code}"
+    )
+
+
+@contextmanager
+def _executor(workers: int | None, cases: int, backend: str) -> Iterator[Executor | None]:
+    """None on MPI's worker ranks, once their work is over."""
+    gpus, comm = gpu_count()[0] if backend in ("auto", "cuda") else 0, ranks.world()
+    if comm:
+        from mpi4py import MPI
+        from mpi4py.futures import MPICommExecutor
+
+        node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+        neighbours = [r for r in node.allgather((comm.rank, os.sched_getaffinity(0))) if r[0]]
+        if comm.rank:
+            sharing = sum(bool(cpus & os.sched_getaffinity(0)) for _, cpus in neighbours)
+            index = [rank for rank, _ in neighbours].index(comm.rank)
+            _places.put(_place(index, processes.cores() // sharing, gpus))
+        with MPICommExecutor(comm) as executor:
+            yield executor
+        return
+    count = max(1, min(workers or gpus or processes.cores(), gpus or processes.cores(), cases))
+    for index in range(count):
+        _places.put(_place(index, processes.cores() // count, gpus))
+    pool = ThreadPoolExecutor(count)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _summary(job: Job) -> dict[str, Any]:
+    path = job.folder / folder.SUMMARY
+    return json.loads(path.read_text()) if path.exists() else {}
+
+
+def _is_finished(job: Job) -> bool:
+    """Raises InputError for a case that cannot run, or whose results are of other physics."""
+    case = loading.from_file(job.config, job.assignments)
+    if case.config.study is None:
+        raise InputError("study: is required for a sweep")
+    if _summary(job).get("status") != "finished":
+        return False
+    checkpoint.load(job.folder / checkpoint.NAME).require_resumable(case)
+    return True
+
+
+def _plot(path: Path, rows: list[dict[str, Any]], keys: list[str]) -> None:
+    from cupymag_fx.output import plots
+
+    varied = [key for key in keys if len({row[key] for row in rows}) > 1] or keys
+    across, series = varied[0], dict[str, list[tuple[Any, float]]]()
+    # Keys that only follow the first, as in a table of compositions, do not make a new line.
+    others = [
+        k
+        for k in varied[1:]
+        if len({(r[across], r[k]) for r in rows}) > len({r[across] for r in rows})
+    ]
+    try:
+        places: list[Any] = [to_si(row[across], None) for row in rows]
+    except ValueError:
+        places = [row[across] for row in rows]
+    for place, row in zip(places, rows):
+        if row["coercivity"] is not None:
+            label = ", ".join(f"{key} = {row[key]}" for key in others)
+            series.setdefault(label, []).append((place, row["coercivity"]))
+    order = functools.partial(sorted, key=lambda p: p[0] if isinstance(p[0], float) else 0)
+    lines: Any = {label: tuple(zip(*order(points))) for label, points in series.items()}
+    plots.lines(path, lines, across, "coercivity (A/m)")
+
+
+def _gather(output: Path, cases: list[Values], jobs: list[Job], failures: dict[Job, str]) -> None:
+    rows = []
+    for values, job in zip(cases, jobs):
+        summary = {} if job in failures else _summary(job)
+        outcome = {"status": summary.get("status", "failed"), "message": failures.get(job)}
+        rows.append(
+            values | {c: summary.get(c) for c in _COLUMNS} | outcome | {"folder": job.folder.name}
+        )
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    write_atomically(output / TABLE, text.getvalue())
+    _plot(output / PLOT, rows, list(cases[0]))
+
+
+def sweep(
+    config: Path,
+    cases: list[Values],
+    assignments: Sequence[str],
+    output: Path,
+    backend: str,
+    workers: int | None,
+) -> None:
+    jobs = [
+        Job(
+            config.resolve(),
+            (*assignments, *(f"{key}={text}" for key, text in values.items())),
+            backend,
+            output.resolve() / folder_name(values),
+        )
+        for values in cases
+    ]
+    failures: dict[Job, str] = {}
+    missing = []
+    for job in jobs:
+        try:
+            missing += [] if _is_finished(job) else [job]
+        except InputError as error:
+            failures[job] = " ".join(str(error).split())
+    if len(failures) == len(jobs):
+        raise InputError(failures[jobs[0]])
+    with _executor(workers, len(missing), backend) as executor:
+        if executor is None:
+            return
+        with folder.exclusive(output):
+            finished = len(jobs) - len(missing) - len(failures)
+            log.info("%d cases: %d finished before, %d to run", len(jobs), finished, len(missing))
+            running = {executor.submit(_run, job): job for job in missing}
+            for future in as_completed(running):
+                if cause := future.result():
+                    failures[running[future]] = cause
+                log.info("%s: %s", running[future].folder.name, "failed" if cause else "finished")
+            _gather(output, cases, jobs, failures)
+    log.info("results are in %s", output / TABLE)
+    if failures:
+        causes = "".join(f"\n  {job.folder.name}: {cause}" for job, cause in failures.items())
+        raise RunError(f"{len(failures)} of {len(jobs)} cases failed:{causes}")

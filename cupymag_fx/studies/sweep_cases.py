@@ -1,0 +1,78 @@
+"""The cases of a sweep: a grid of values, rows of a CSV, or each row with each point of a grid."""
+
+import csv
+import hashlib
+import io
+import itertools
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from cupymag_fx.config import overrides
+from cupymag_fx.errors import InputError
+from cupymag_fx.files import UNDECODABLE, decode, read_bytes
+
+type Values = dict[str, str]  # YAML text, by key path
+
+
+def _split_outside_brackets(text: str) -> list[str]:
+    parts, depth = [""], 0
+    for character in text:
+        depth += (character in "[{") - (character in "]}")
+        if character == "," and depth == 0:
+            parts.append("")
+        else:
+            parts[-1] += character
+    return [part.strip() for part in parts]
+
+
+def _axis(assignment: str) -> list[Values]:
+    key, text = overrides.split(assignment)
+    values = _split_outside_brackets(text)
+    if not all(values):
+        raise InputError(f"--vary {assignment}: a value is empty")
+    return [{key: value} for value in values]
+
+
+def _rows(path: Path) -> list[Values]:
+    text = decode(read_bytes(path))
+    if UNDECODABLE in text:
+        raise InputError(f"{path} is not UTF-8; save it as 'CSV UTF-8'")
+    text = re.sub(r"\A\s*(sep=.\n)?", "", text)
+    delimiter = max(",;\t", key=text.partition("\n")[0].count)
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    lines = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+    lines = [(number, row) for number, row in lines if any(row) and not row[0].startswith("#")]
+    if len(lines) < 2:
+        raise InputError(f"{path} needs a header of config keys, and a row for each case")
+    header = lines[0][1]
+    keys = [key for key in header if key]
+    if len(set(keys)) < len(keys):
+        raise InputError(f"{path}: the header names a key twice")
+    rows = []
+    for number, row in lines[1:]:
+        values = {key: cell for key, cell in zip(header, row) if key and cell}
+        if len(values) != len(keys) or len(values) != sum(map(bool, row)):
+            raise InputError(f"{path}: line {number} needs one value for each of {', '.join(keys)}")
+        rows.append(values)
+    return rows
+
+
+def cases(vary: Sequence[str], table: Path | None) -> list[Values]:
+    axes = [*([_rows(table)] if table else []), *map(_axis, vary)]
+    if not axes:
+        raise InputError("give the values to sweep, with --vary or --cases")
+    keys = [key for axis in axes for key in axis[0]]
+    if repeated := [key for key in keys if keys.count(key) > 1]:
+        raise InputError(f"{repeated[0]} is swept twice")
+    points = (
+        {k: v for part in parts for k, v in part.items()} for parts in itertools.product(*axes)
+    )
+    return list({folder_name(values): values for values in points}.values())
+
+
+def folder_name(values: Values) -> str:
+    """Made from the values alone, so that a longer sweep finds the cases that it already has."""
+    readable = "_".join(f"{key.rpartition('.')[2]}={text}" for key, text in sorted(values.items()))
+    digest = hashlib.sha256(repr(sorted(values.items())).encode()).hexdigest()[:6]
+    return f"{re.sub(r'[^A-Za-z0-9.=+-]+', '_', readable)[:60]}_{digest}"
