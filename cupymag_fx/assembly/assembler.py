@@ -8,14 +8,15 @@ import numpy as np
 import ufl
 
 from cupymag_fx.assembly.chunks import Chunk, cell_ranks, compile_form
+from cupymag_fx.assembly.congruent import CongruentCells, is_same_in_every_cell
 from cupymag_fx.assembly.symbols import Symbols
-from cupymag_fx.backends.blocks import BlockMatrix
+from cupymag_fx.backends.blocks import BlockMatrix, added
 from cupymag_fx.forms import Expr
 from cupymag_fx.mesh.layout import Layout, Nodes
 from cupymag_fx.mesh.mesh import Mesh
 from cupymag_fx.mesh.periodic import pair
 
-CHUNK_CELLS = 200_000
+_CHUNK_ENTRIES = 300_000  # of element matrices: a chunk's arrays then stay in the cache
 
 
 def _components(argument: Expr) -> int:
@@ -47,41 +48,60 @@ class Assembler:
         self.layout = layout = Layout(pair(mesh), cell_ranks(mesh, self.symbols, comm), comm)
         self.regions = [int(region) for region in np.unique(mesh.regions)]
         self._chunks: dict[int, list[Chunk]] = {}
-        for region in self.regions:
-            cells = layout.local_cells(region)
+        cells = {region: layout.local_cells(region) for region in self.regions}
+        step = _CHUNK_ENTRIES // mesh.cells.shape[1] ** 2
+        for region, own in cells.items():
             self._chunks[region] = [
-                Chunk(layout.mesh, cells[i : i + CHUNK_CELLS], layout.prolongation, self.symbols)
-                for i in range(0, len(cells), CHUNK_CELLS)
+                Chunk(layout.mesh, own[i : i + step], layout.prolongation, self.symbols)
+                for i in range(0, len(own), step)
             ]
-        keys = [chunk.keys for chunks in self._chunks.values() for chunk in chunks]
-        keys_in_order = np.sort(np.concatenate([np.empty(0, dtype=np.int64), *keys]))
-        self._keys = keys_in_order[np.diff(keys_in_order, prepend=-1) > 0]
+        chunks = [chunk for chunks in self._chunks.values() for chunk in chunks]
+        keys = np.sort(np.concatenate([np.empty(0, np.int64), *(c.keys for c in chunks)]))
+        keys, size = keys[np.diff(keys, prepend=-1) > 0], layout.all.total
+        self._slots = {chunk: np.searchsorted(keys, chunk.keys) for chunk in chunks}
+        self._starts = np.searchsorted(keys, np.arange(size + 1) * size)
+        self._columns = (keys % size).astype(np.int32)
+        self._congruent = layout.grid_shape and CongruentCells(layout, self.symbols, cells, keys)
 
-    def _pieces(self, form: Expr) -> Iterator[tuple[Chunk, Any]]:
+    def _compile(self, form: Expr) -> dict[int, Any]:
+        """The compiled form for each region that it covers."""
         compiled: dict[tuple[int, ...], Any] = {}
-        for region, chunks in self._chunks.items():
+        by_region = {}
+        for region in self.regions:
             integrals = [i for i in form.integrals() if i.subdomain_id() in (region, "everywhere")]
+            if not integrals:
+                continue
             key = tuple(map(id, integrals))
-            if integrals and key not in compiled:
+            if key not in compiled:
                 whole = [integral.reconstruct(subdomain_id="everywhere") for integral in integrals]
                 compiled[key] = compile_form(ufl.Form(whole))
-            if integrals:
-                yield from ((chunk, compiled[key]) for chunk in chunks)
+            by_region[region] = compiled[key]
+        return by_region
+
+    def _square_blocks(self, form: Expr, height: int) -> BlockMatrix:
+        compiled, size = self._compile(form), self.layout.all.total
+        if self._congruent and is_same_in_every_cell(form):
+            element = self._congruent.element_blocks(compiled, height)
+            values = self._congruent.spread @ element.values
+            return BlockMatrix(self._starts, self._columns, values, element.mixing, size)
+        values = np.zeros((len(self._columns), height * height))
+        for region, piece in compiled.items():
+            for chunk in self._chunks[region]:
+                slots, entries = self._slots[chunk], chunk.matrix(piece)
+                entries += values.take(slots, axis=0)
+                values[slots] = entries
+        blocks = values.reshape(-1, height, height)
+        return BlockMatrix.from_blocks(self._starts, self._columns, blocks, size)
 
     def blocks(self, form: Expr) -> BlockMatrix:
         """PᵀKP over all merged nodes; only this rank's rows and columns are complete."""
         height, width = map(_components, form.arguments())
-        values = np.zeros((len(self._keys), height, width))
-        for first, square in _square_forms(form, self.symbols):
-            for chunk, compiled in self._pieces(square):
-                entries = chunk.matrix(compiled).reshape(-1, height, height)
-                values[np.searchsorted(self._keys, chunk.keys), :, first : first + height] += (
-                    entries
-                )
-        size = self.layout.all.total
-        starts = np.searchsorted(self._keys, np.arange(size + 1) * size)
-        columns = (self._keys % size).astype(np.int32)
-        return BlockMatrix.from_blocks(starts, columns, values, size)
+        return added(
+            [
+                self._square_blocks(square, height).padded((0, first), (0, width - first - height))
+                for first, square in _square_forms(form, self.symbols)
+            ]
+        )
 
     def matrix(self, form: Expr, nodes: Nodes) -> BlockMatrix:
         """This rank's rows of a square form."""
@@ -90,8 +110,9 @@ class Assembler:
     def vector(self, form: Expr, nodes: Nodes) -> np.ndarray:
         """This rank's rows of a linear form, (nodes, components)."""
         total = np.zeros((self.layout.all.total, _components(form.arguments()[0])))
-        for chunk, compiled in self._pieces(form):
-            total += chunk.vector(compiled)
+        for region, piece in self._compile(form).items():
+            for chunk in self._chunks[region]:
+                chunk.add_vector(piece, total)
         return total[nodes.merged[nodes.owned]]
 
 

@@ -36,12 +36,13 @@ def cell_ranks(mesh: Mesh, symbols: Symbols, comm: Any) -> np.ndarray:
 
 def compile_form(form: Expr) -> Any:
     folder = cache_folder("forms")
+    options = {"cache_dir": folder, "cffi_extra_compile_args": ["-O3", "-g0"]}
     with FileLock(folder / "lock"):
         # FFCx takes the source that a killed run left behind for a compilation in progress.
         for source in folder.glob("*.c"):
             if not source.with_suffix(".c.cached").exists():
                 source.unlink()
-        return fem.compile_form(MPI.COMM_SELF, form, jit_options={"cache_dir": folder})
+        return fem.compile_form(MPI.COMM_SELF, form, jit_options=options)
 
 
 class Chunk:
@@ -55,6 +56,7 @@ class Chunk:
         element = symbols.element((3,))
         self._mesh = dolfinx.mesh.create_mesh(MPI.COMM_SELF, local, element, mesh.points[nodes])
         self._spaces: dict[tuple[int, ...], Any] = {}
+        self._patterns: dict[tuple[int, ...], Any] = {}
         geometry, dofs = self._mesh.geometry, self._space(()).dofmap.list
         node_of_dof = np.empty(len(nodes), dtype=int)
         node_of_dof[dofs] = nodes[geometry.input_global_indices[geometry.dofmaps[0]]]
@@ -96,10 +98,15 @@ class Chunk:
 
     def matrix(self, compiled: Any) -> np.ndarray:
         """One flattened block for each of `keys`."""
-        matrix = fem.assemble_matrix(self._bind(compiled))
+        form, shape = self._bind(compiled), compiled.ufl_form.arguments()[0].ufl_shape
+        if shape not in self._patterns:
+            self._patterns[shape] = fem.create_sparsity_pattern(form)
+            self._patterns[shape].finalize()
+        matrix = fem.assemble_matrix(dolfinx.la.matrix_csr(self._patterns[shape]), form)
         assert np.array_equal(matrix.indices, self._columns)
         return self.merge @ matrix.data.reshape(len(self._columns), -1)
 
-    def vector(self, compiled: Any) -> np.ndarray:
-        vector = fem.assemble_vector(self._bind(compiled))
-        return self.prolongation.T @ vector.array.reshape(len(self._points), -1)
+    def add_vector(self, compiled: Any, total: np.ndarray) -> None:
+        vector = fem.assemble_vector(self._bind(compiled)).array.reshape(len(self._points), -1)
+        P = self.prolongation.tocoo()
+        np.add.at(total, P.col, P.data[:, None] * vector[P.row])

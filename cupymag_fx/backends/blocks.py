@@ -1,6 +1,6 @@
 """Block CSR matrices on the host, stored by the few numbers that differ from block to block."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -75,11 +75,15 @@ class BlockMatrix:
 
     def compressed(self) -> Self:
         chosen, mixing = _independent_columns(self.values)
-        values = self.values if len(chosen) == len(self.mixing) else self.values[:, chosen]
+        values = self.values if len(chosen) == len(self.mixing) else self.values.take(chosen, axis=1)
         return replace(self, values=values, mixing=np.tensordot(mixing, self.mixing, 1))
 
     def scaled(self, factor: float) -> Self:
         return replace(self, values=self.values * factor)
+
+    def padded(self, before: Iterable[int], after: Iterable[int]) -> Self:
+        """With so many rows and columns of zeros around each block."""
+        return replace(self, mixing=np.pad(self.mixing, [(0, 0), *zip(before, after)]))
 
     def for_components(self, count: int) -> Self:
         return replace(self, mixing=self.mixing * np.eye(count))
@@ -88,7 +92,7 @@ class BlockMatrix:
         """The given entries, which are in the order of their new rows."""
         starts = np.searchsorted(rows, np.arange(count + 1))
         return replace(
-            self, starts=starts, columns=self.columns[entries], values=self.values[entries]
+            self, starts=starts, columns=self.columns[entries], values=self.values.take(entries, axis=0)
         )
 
     def transposed(self) -> Self:
@@ -146,13 +150,22 @@ class BlockMatrix:
         return replace(self, mixing=selection), self.mixing.reshape(-1, width)
 
 
+def added(matrices: Sequence[BlockMatrix]) -> BlockMatrix:
+    """The sum of matrices on one pattern."""
+    if len(matrices) == 1:
+        return matrices[0]
+    values = np.hstack([matrix.values for matrix in matrices])
+    mixing = np.concatenate([matrix.mixing for matrix in matrices])
+    return replace(matrices[0], values=values, mixing=mixing).compressed()
+
+
 def stacked(matrices: Sequence[BlockMatrix], shared_input: bool) -> BlockMatrix:
     """One pass for operators on one pattern. Outputs follow each other, and so may inputs."""
-    heights, widths = np.array([matrix.block for matrix in matrices]).T
-    mixings = []
-    for index, matrix in enumerate(matrices):
-        rows = heights[:index].sum(), heights[index + 1 :].sum()
-        columns = (0, 0) if shared_input else (widths[:index].sum(), widths[index + 1 :].sum())
-        mixings.append(np.pad(matrix.mixing, ((0, 0), rows, columns)))
-    values = np.hstack([matrix.values for matrix in matrices])
-    return replace(matrices[0], values=values, mixing=np.concatenate(mixings)).compressed()
+    ends = np.cumsum([matrix.block for matrix in matrices], axis=0)
+    keep = np.array([1, not shared_input])
+    return added(
+        [
+            matrix.padded(keep * (end - matrix.block), keep * (ends[-1] - end))
+            for matrix, end in zip(matrices, ends)
+        ]
+    )

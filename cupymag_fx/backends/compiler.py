@@ -22,12 +22,16 @@ def processor() -> dict[str, str]:
     return {key.strip(): value.strip() for key, _, value in (x.partition(":") for x in lines)}
 
 
+def cache_path(identity: object, suffix: str) -> Path:
+    # A cluster's nodes share a home, but not always an instruction set.
+    digest = hashlib.sha256(repr((identity, processor().get("flags"))).encode()).hexdigest()
+    return cache_folder("kernels") / f"{digest[:32]}{suffix}"
+
+
 @functools.cache
 def load(source: str) -> ctypes.CDLL:
     command = [*shlex.split(os.environ.get("CC", "gcc")), *FLAGS, "-shared"]
-    # A cluster's nodes share a home, but not always an instruction set.
-    identity = repr((source, command, processor().get("flags")))
-    library = cache_folder("kernels") / f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.so"
+    library = cache_path((source, command), ".so")
     if not library.exists():
         with writing(library), tempfile.TemporaryDirectory(dir=library.parent) as folder:
             built = Path(folder) / library.name

@@ -2,7 +2,6 @@
 
 import ctypes
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from cupymag_fx.backends import compiler
 from cupymag_fx.backends.blocks import BlockMatrix
+from cupymag_fx.backends.fftw import FftwTransform
 from cupymag_fx.backends.kernel import Kernel, preamble
 from cupymag_fx.backends.products import KernelOperator
 from cupymag_fx.backends.protocol import Array, Backend, Operator, Transform
@@ -22,6 +22,9 @@ _SOURCE = """\
 #include <math.h>
 #include <omp.h>
 {preamble}
+typedef real real4 __attribute__((vector_size(4 * sizeof(real)), aligned(sizeof(real)), may_alias));
+#define load4(address, count) (*(const real4*)(address))
+
 static __attribute__((noinline)) void range(long first, long last, {signature}, double* partial) {{
 {prologue}
 {start}
@@ -36,7 +39,8 @@ void run(int threads, long n, {parameters}{result}) {{
     double partial[threads][{slots}];
     if (n < {threshold}) threads = 1;
     #pragma omp parallel for num_threads(threads) if (threads > 1)
-    for (int t = 0; t < threads; ++t) range(n * t / threads, n * (t + 1) / threads, {names}, partial[t]);
+    for (int t = 0; t < threads; ++t)
+        range(n * t / threads, n * (t + 1) / threads, {names}, partial[t]);
     {combine}
 }}
 """
@@ -78,30 +82,6 @@ def _compiled(kernel: Kernel, is_single: bool) -> Callable[..., None]:
     return function
 
 
-class FftwTransform:
-    def __init__(self, backend: "CpuBackend", shape: tuple[int, ...], components: int) -> None:
-        import pyfftw
-
-        half = (*shape[:2], shape[2] // 2 + 1)
-        self.values = backend.zeros((math.prod(shape), components))
-        self.spectrum = backend.zeros((math.prod(half), components, 2))
-        real = self.values.reshape(*shape, components)
-        waves = self.spectrum.view(np.result_type(backend.real, 1j)).reshape(*half, components)
-        # Measured plans are hardly faster, and would change the last digits from run to run.
-        options = {"axes": (0, 1, 2), "flags": ("FFTW_ESTIMATE", "FFTW_DESTROY_INPUT")}
-        threads = backend.threads if real.size > 10_000 else 1
-        self._forward = pyfftw.FFTW(real, waves, threads=threads, **options)
-        self._inverse = pyfftw.FFTW(
-            waves, real, direction="FFTW_BACKWARD", threads=threads, **options
-        )
-
-    def forward(self) -> None:
-        self._forward.execute()
-
-    def inverse(self) -> None:
-        self._inverse.execute()
-
-
 class CpuBackend(Backend):
     name = "cpu"
 
@@ -131,4 +111,4 @@ class CpuBackend(Backend):
         return KernelOperator(self, matrix)
 
     def transform(self, shape: tuple[int, ...], components: int) -> Transform:
-        return FftwTransform(self, shape, components)
+        return FftwTransform(self, shape, components, self.threads)

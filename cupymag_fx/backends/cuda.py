@@ -16,6 +16,20 @@ MAX_REDUCING_BLOCKS = 1024
 
 _SOURCE = """\
 {preamble}
+struct real4 {{
+    real lane[4];
+    __device__ real operator[](int k) const {{ return lane[k]; }}
+    __device__ void operator+=(const real4& b) {{ for (int k = 0; k < 4; ++k) lane[k] += b[k]; }}
+}};
+__device__ inline real4 operator*(const real4& a, const real4& b) {{
+    return {{a[0] * b[0], a[1] * b[1], a[2] * b[2], a[3] * b[3]}};
+}}
+__device__ inline real4 operator*(real a, const real4& b) {{ return real4{{a, a, a, a}} * b; }}
+__device__ inline real4 operator*(const real4& a, real b) {{ return b * a; }}
+__device__ inline real4 load4(const real* from, int count) {{
+    return {{from[0], from[1], count > 2 ? from[2] : 0, count > 3 ? from[3] : 0}};
+}}
+
 extern "C" __global__ void {name}(long n, {signature}{scratch}) {{
 {prologue}
 {start}

@@ -14,7 +14,8 @@ class Kernel:
 
     The body adds to `sum0`, `sum1`, ... and raises `top0`, ... from zero. A kernel that has any
     takes one more argument, a double array that receives the sums and then the maxima. A NaN shows
-    in sums only. No array that is written may be passed twice.
+    in sums only. `real4` is a short vector, and `load4(address, count)` reads 2 to 4 of its lanes.
+    No array that is written may be passed twice.
     """
 
     name: str

@@ -10,45 +10,94 @@ from cupymag_fx.backends.blocks import BlockMatrix
 from cupymag_fx.backends.kernel import Kernel, unrolled
 from cupymag_fx.backends.protocol import Array, Backend
 
-_STORAGE = "const int* starts, const int* lengths, const int* columns, const real* values"
+_STORAGE = "const int* rows, const int* columns, const real* values, const real* factors"
+
+type Run = list[tuple[int, int]]  # products (channel, input component) that fit one SIMD vector
 
 
-def store(height: int) -> Kernel:
-    return Kernel("product", "real* out", unrolled(height, f"out[{height} * i + #] = y[#];"))
-
-
-def _positions(matrix: BlockMatrix, lanes: int) -> tuple[np.ndarray, np.ndarray, int]:
-    """Where each row starts and each entry goes, with `lanes` rows interleaved, and the size.
+def _interleaved(lengths: np.ndarray, entries: np.ndarray, lanes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Where each row starts, and the entries, with `lanes` rows interleaved.
 
     Threads of one GPU warp then read neighbouring entries. One lane is plain CSR.
     """
-    lengths = np.pad(np.diff(matrix.starts), (0, -matrix.rows % lanes))
-    ends = np.cumsum(lengths.reshape(-1, lanes).max(axis=1) * lanes)
-    row = np.arange(matrix.rows)
-    starts = np.r_[0, ends][row // lanes] + row % lanes
-    offsets = np.repeat(starts - lanes * matrix.starts[:-1], np.diff(matrix.starts))
-    return starts, offsets + lanes * np.arange(len(offsets)), int(ends.max(initial=0))
+    plain_starts = np.cumsum(lengths) - lengths
+    if lanes == 1:
+        return plain_starts, entries
+    widths = np.pad(lengths, (0, -len(lengths) % lanes)).reshape(-1, lanes).max(axis=1)
+    ends, row = np.r_[0, np.cumsum(widths * lanes)], np.arange(len(lengths))
+    starts = ends[row // lanes] + row % lanes
+    stored = np.zeros((ends[-1], *entries.shape[1:]), entries.dtype)
+    stored[np.repeat(starts - lanes * plain_starts, lengths) + lanes * np.arange(len(entries))] = entries
+    return starts, stored
+
+
+def _twin_rows(matrix: BlockMatrix) -> np.ndarray:
+    """For each row, the first with the same values to rounding.
+
+    A uniform grid has a few hundred different rows, whose values then stay in the cache.
+    """
+    own, lengths = np.arange(matrix.rows), np.diff(matrix.starts)
+    if not matrix.values.size:
+        return own
+    rounding, rng = 1e-13 * np.abs(matrix.values).max(), np.random.default_rng(0)
+    row = matrix.row_of_entry
+    offset = np.arange(len(row)) - matrix.starts[row]
+    marks = matrix.values @ rng.uniform(1, 2, len(matrix.mixing))
+    marks = np.bincount(row, marks * rng.uniform(1, 2, lengths.max())[offset], matrix.rows)
+    order = np.lexsort((marks, lengths))
+    is_new = np.r_[True, (np.diff(marks[order]) > 100 * rounding) | (np.diff(lengths[order]) > 0)]
+    if is_new.sum() > matrix.rows / 2:
+        return own
+    twins = np.empty_like(own)
+    twins[order] = np.minimum.reduceat(order, np.flatnonzero(is_new))[np.cumsum(is_new) - 1]
+    for channel in matrix.values.T:
+        differing = row[np.abs(channel - channel[matrix.starts[twins[row]] + offset]) > rounding]
+        twins[differing] = differing
+    return twins
+
+
+def _runs(needed: set[tuple[int, int]]) -> list[Run]:
+    """Cover the products with runs along the input, along the channels, or along both."""
+    runs = []
+    while needed:
+        p, b = min(needed)
+        options: list[Run] = []
+        for dp, db in ((0, 1), (1, 1), (1, 0)):
+            steps = [(p + k * dp, b + k * db) for k in range(4)]
+            count = next((k for k, step in enumerate(steps) if step not in needed), 4)
+            options.append(steps[:count])
+        runs.append(max(options, key=len))
+        needed = needed - set(runs[-1])
+    return runs
 
 
 def _row_product(mixing: np.ndarray, lanes: int) -> tuple[str, list[float]]:
     """C that leaves row i of the product in y, and the mixing's factors other than ±1."""
     channels, height, width = mixing.shape
-    used = np.argwhere(mixing.any(axis=1))
+    declare, accumulate, totals = [], [], {}
+    for index, run in enumerate(_runs({(int(p), int(b)) for p, b in np.argwhere(mixing.any(axis=1))})):
+        operands = [
+            f"{array}[{first}]" if first == last else f"load4({array} + {first}, {len(run)})"
+            for array, first, last in zip(("value", "input"), run[0], run[-1])
+        ]
+        declare.append(f"real4 s{index} = {{0, 0, 0, 0}};" if run[1:] else f"real s{index} = 0;")
+        accumulate.append(f"s{index} += {' * '.join(operands)};")
+        totals |= {pair: f"s{index}" + f"[{k}]" * (len(run) > 1) for k, pair in enumerate(run)}
     factors: list[float] = []
 
     def term(p: int, a: int, b: int) -> str:
         if abs(mixing[p, a, b]) == 1:
-            return f" {'+' if mixing[p, a, b] > 0 else '-'} s{p}_{b}"
+            return f" {'+' if mixing[p, a, b] > 0 else '-'} {totals[p, b]}"
         factors.append(mixing[p, a, b])
-        return f" + factors[{len(factors) - 1}] * s{p}_{b}"
+        return f" + factors[{len(factors) - 1}] * {totals[p, b]}"
 
-    lines = [f"real s{p}_{b} = 0;" for p, b in used]
-    lines += [
-        "for (int k = 0; k < lengths[i]; ++k) {",
-        f"const long entry = starts[i] + (long)k * {lanes};",
-        f"const real* value = values + entry * {channels};",
-        f"const real* input = x + (long)columns[entry] * {width};",
-        *(f"s{p}_{b} += value[{p}] * input[{b}];" for p, b in used),
+    lines = [
+        *declare,
+        "const int* column = columns + rows[3 * i];",
+        f"const real* value = values + (long)rows[3 * i + 1] * {channels};",
+        f"for (int k = rows[3 * i + 2]; k > 0; --k, column += {lanes}, value += {lanes * channels}) {{",
+        f"const real* input = x + (long)*column * {width};",
+        *accumulate,
         f"}}\nreal y[{height}];",
     ]
     for a in range(height):
@@ -60,18 +109,18 @@ def _row_product(mixing: np.ndarray, lanes: int) -> tuple[str, list[float]]:
 class KernelOperator:
     def __init__(self, backend: Backend, matrix: BlockMatrix) -> None:
         self._backend, self.rows = backend, matrix.rows
-        starts, positions, size = _positions(matrix, backend.lanes)
-        columns, values = (
-            np.zeros(size, np.int32),
-            np.zeros((size, len(matrix.mixing)), backend.real),
-        )
-        columns[positions], values[positions] = matrix.columns, matrix.values
-        indices = (starts, np.diff(matrix.starts), columns)
-        self._storage = (*(backend.upload(a, np.int32) for a in indices), backend.upload(values))
+        lengths, twins = np.diff(matrix.starts), _twin_rows(matrix)
+        is_stored = twins == np.arange(self.rows)
+        values = matrix.values if is_stored.all() else matrix.values[np.repeat(is_stored, lengths)]
+        value_starts, values = _interleaved(lengths[is_stored], values, backend.lanes)
+        column_starts, columns = _interleaved(lengths, matrix.columns, backend.lanes)
+        rows = np.column_stack([column_starts, value_starts[np.cumsum(is_stored)[twins] - 1], lengths])
+        self._storage = (*(backend.upload(a, np.int32) for a in (rows, columns)), backend.upload(values))
         self._set_mixing(matrix.mixing)
 
     def _set_mixing(self, mixing: np.ndarray) -> None:
-        self._mixing, self._store = mixing, store(mixing.shape[1])
+        self._mixing, height = mixing, mixing.shape[1]
+        self._store = Kernel("product", "real* out", unrolled(height, f"out[{height} * i + #] = y[#];"))
         self._code, factors = _row_product(mixing, self._backend.lanes)
         self._factors = self._backend.upload(np.array(factors or [0.0]))
         self._fused: dict[Kernel, Kernel] = {}
@@ -92,7 +141,7 @@ class KernelOperator:
         if kernel not in self._fused:
             self._fused[kernel] = replace(
                 kernel,
-                parameters=f"{_STORAGE}, const real* factors, const real* x, {kernel.parameters}",
+                parameters=f"{_STORAGE}, const real* x, {kernel.parameters}",
                 body=f"{self._code}\n{kernel.body}",
                 is_sparse=True,
             )

@@ -56,7 +56,7 @@ class Cycle:
         self._correct = Kernel("correct", "real* out", unrolled(k, f"out{at} += y[#];"))
         # The roots of the Chebyshev polynomial for the upper part of the spectrum.
         top = 1.05 * self._largest_eigenvalue(diagonal)
-        bottom = top / (1 + 4 * sweeps)
+        bottom = top / (1 + 3 * sweeps)
         cosines = np.cos(np.pi * (np.arange(sweeps) + 0.5) / sweeps)
         self._omegas = [float(2 / (top + bottom + (top - bottom) * c)) for c in cosines]
 

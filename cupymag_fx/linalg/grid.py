@@ -11,6 +11,10 @@ from cupymag_fx.mesh.layout import Layout, Nodes
 from cupymag_fx.mesh.mesh import HEX_CORNERS
 
 
+_FAST_SIZES = np.array([1, 2, 3, *(size * 2**k for size in (4, 5, 6, 7) for k in range(16))])
+_COARSENING = 1.2  # measured: as few iterations as 1.0, for a cheaper FFT
+
+
 class Grid:
     """The mesh's own grid if it is uniform, or else one about as fine as its coarse parts."""
 
@@ -26,7 +30,8 @@ class Grid:
         mesh = self.layout.mesh
         volumes = mesh.volumes()
         edge = np.average(np.cbrt(volumes * (1 if mesh.is_hex else 6)), weights=volumes)
-        return tuple(fft.next_fast_len(max(1, round(n)), real=True) for n in mesh.box / edge)
+        wanted = mesh.box / (_COARSENING * edge)
+        return tuple(int(_FAST_SIZES[np.abs(np.log(_FAST_SIZES / n)).argmin()]) for n in wanted)
 
     def position(self, points: np.ndarray) -> np.ndarray:
         return (points - self.layout.mesh.lower) / self.layout.mesh.box * self.shape

@@ -4,6 +4,7 @@ import itertools
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from cupymag_fx.config.geometry import MeshSpec, Shape
 from cupymag_fx.errors import InputError, RunError
@@ -23,6 +24,8 @@ def generate(spec: MeshSpec) -> Mesh:
             f"Gmsh cannot load ({error}). On Debian or Ubuntu, install libgl1 libglu1-mesa "
             "libxcursor1 libxft2 libxinerama1"
         ) from None
+    # Gmsh sets the thread count of the OpenMP runtime that the kernels share.
+    threads = threadpool_limits()
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     try:
         return _mesh(gmsh, spec)
@@ -34,6 +37,7 @@ def generate(spec: MeshSpec) -> Mesh:
         ) from None
     finally:
         gmsh.finalize()
+        threads.restore_original_limits()
 
 
 def _mesh(gmsh: Any, spec: MeshSpec) -> Mesh:

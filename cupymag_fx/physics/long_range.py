@@ -22,7 +22,7 @@ from cupymag_fx.physics.elastic import Elasticity, load_matrix
 from cupymag_fx.physics.part import Context, Part, W
 
 # An error in a second derivative enters a curvature squared, so few digits will do.
-_DERIVATIVE_REDUCTION = 1e-4
+_DERIVATIVE_REDUCTION = 2e-2
 
 _SPLIT = {
     1: Kernel("split_loads", "real* a", "a[i] = y[0];"),

@@ -19,6 +19,7 @@ from cupymag_fx.solvers.watch import Watch
 MAX_ITERATIONS = 2000
 # Done when a further step could lower the curvature by no more than this share of it.
 _SETTLED = 1e-4
+_REFRESH_EVERY = 25
 
 _BASIS = ("x", "z", "p")
 _PAIRS = list(itertools.combinations_with_replacement(range(3), 2))
@@ -88,6 +89,7 @@ class StabilityCheck:
             vectors.clear(backend, array)
         self._precondition.update(state)
         self._seed.tangent(r)
+        drifts, is_fresh = backend.is_single or not model.is_exact, False
         for iteration in range(MAX_ITERATIONS):
             self._precondition(r, z)
             vectors.dot(backend, r, z, self._residual)
@@ -101,8 +103,14 @@ class StabilityCheck:
                 )
             value, factors = _lowest_combination(sums, 100 * backend.epsilon)
             backend.launch(_UPDATE, len(x), *factors.tolist(), value, w, z, Hz, x, Hx, p, Hp, r)
-            if iteration and sums[12] <= _SETTLED * max(abs(value), self.threshold):
+            is_settled = iteration and sums[12] <= _SETTLED * max(abs(value), self.threshold)
+            if is_settled and (is_fresh or not drifts):
                 return Mode(value, x)
+            is_fresh = drifts and (is_settled or iteration % _REFRESH_EVERY == _REFRESH_EVERY - 1)
+            if is_fresh:
+                # Rough solves and rounding build up in Hx, which is otherwise only ever updated.
+                model.energy.curvature(x, Hx)
+                backend.launch(_UPDATE, len(x), 1.0, 0.0, 0.0, value, w, z, Hz, x, Hx, p, Hp, r)
             watch(state)
         if value < -self.threshold:
             return Mode(value, x)
