@@ -3,17 +3,18 @@
 import logging
 import sys
 import traceback
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 import yaml
 
-from cupymag_fx import ranks
 from cupymag_fx.backends.selection import checked_name, select
 from cupymag_fx.config import loading
-from cupymag_fx.errors import InputError, Interrupted, RunError
+from cupymag_fx.errors import InputError, Interrupted, RunError, suggestion
 from cupymag_fx.files import write_atomically
+from cupymag_fx.ranks import fail_together, world
 
 log = logging.getLogger("cupymag_fx")
 app = typer.Typer(
@@ -31,6 +32,7 @@ Assignments = Annotated[
 ]
 Folder = Annotated[Path | None, typer.Option("-o", "--output", help="The folder for the results.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what is already there.")]
+_BENCH_PARTS = "systems,step,published,term,kernels,curve"
 
 
 def _require_new(path: Path, overwrite: bool) -> None:
@@ -56,7 +58,7 @@ def run(
     from cupymag_fx.studies.engine import Engine
 
     flags = {"resume": resume, "overwrite": overwrite, "show_progress": True}
-    summary = runner.run(case, chosen, lambda saved: Engine(case, chosen, saved), output, **flags)
+    summary = runner.run(case, chosen, partial(Engine, case, chosen), output, **flags)
     if summary["coercivity"] is not None:
         log.info("coercivity: %.6g A/m", summary["coercivity"])
     elif summary["config"]["study"]["kind"] == "hysteresis":
@@ -151,6 +153,45 @@ def sweep(
     sweep.sweep(config, points, assignments or (), output, name, workers)
 
 
+def _listed(option: str, text: str, choices: tuple[str, ...] = ()) -> list[Any]:
+    """Choices or, if there are none, counts."""
+    items = [item.strip().lower() for item in text.split(",") if item.strip()]
+    for item in items:
+        if not (item in choices if choices else item.isdecimal() and int(item) > 0):
+            hint = suggestion(item, choices) if choices else "give whole numbers above zero"
+            raise InputError(f"{option}: '{item}' is not valid; {hint}")
+    return items if choices else [int(item) for item in items]
+
+
+@app.command()
+def bench(
+    output: Folder = None,
+    cells: Annotated[str, typer.Option(help="Cell types.")] = "hex,tet",
+    nodes: Annotated[str, typer.Option(help="About how many nodes.")] = "4000,16000,65536",
+    parts: Annotated[str, typer.Option(help="What to time, besides assembly.")] = _BENCH_PARTS,
+    backends: Annotated[str, typer.Option(help="Each is run if present.")] = "cpu,cuda,petsc",
+    ranks: Annotated[str, typer.Option(help="For petsc. Default: one a core.")] = "",
+    curve_nodes: Annotated[int, typer.Option(help="The largest size for a whole curve.")] = 16000,
+    overwrite: Overwrite = False,
+) -> None:
+    """Time the backends against PETSc and the published method."""
+    if world():
+        raise InputError("start bench without mpiexec: it launches its own ranks")
+    output = output or Path("results/bench")
+    choices: dict[str, Any] = {
+        "cells": _listed("--cells", cells, ("hex", "tet")),
+        "sizes": _listed("--nodes", nodes),
+        "parts": _listed("--parts", parts, tuple(_BENCH_PARTS.split(","))),
+        "backends": _listed("--backends", backends, ("cpu", "cuda", "petsc")),
+        "ranks": _listed("--ranks", ranks),
+    }
+    from cupymag_fx.bench import driver, report
+
+    if (output / report.JSON).exists():
+        _require_new(output / report.JSON, overwrite)
+    driver.bench(output, curve_nodes=curve_nodes, **choices)
+
+
 class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         # The streams are looked up now, since the live progress line redirects them.
@@ -172,17 +213,17 @@ def _explain(error: Exception) -> tuple[str, int]:
 
 
 def main() -> None:
-    world = ranks.world()
-    errors = world.Dup() if world else None
+    comm = world()
+    errors = comm.Dup() if comm else None
     log.propagate = False
     log.setLevel(logging.INFO)
-    log.handlers = [logging.NullHandler() if world and world.rank else _Handler()]
+    log.handlers = [logging.NullHandler() if comm and comm.rank else _Handler()]
     try:
         app(prog_name="cupymag-fx")
     except Exception as error:
         message, code = _explain(error)
         if errors:
-            ranks.fail_together(errors, message, code)
+            fail_together(errors, message, code)
         else:
             print(message, file=sys.stderr)
         sys.exit(code)

@@ -11,7 +11,6 @@ from cupymag_fx.config import loading, schema
 from cupymag_fx.config.functions import Function
 from cupymag_fx.config.section import validate
 from cupymag_fx.errors import InputError, RunError
-from cupymag_fx.output.checkpoint import Checkpoint
 from cupymag_fx.physics.energy import Measurement
 from cupymag_fx.solvers.watch import ignore
 from cupymag_fx.studies import runner
@@ -122,12 +121,5 @@ class Simulation:
         self, output: str | Path, *, resume: bool = False, overwrite: bool = False
     ) -> dict[str, Any]:
         """Run the config's study from the present state, and return the summary."""
-
-        def engine(saved: Checkpoint | None) -> Engine:
-            if saved:
-                saved.require_mesh(self._engine.mesh)
-                self._model.set_state(saved.states["m"][self._model.nodes.mesh_nodes])
-            return self._engine
-
-        flags = {"resume": resume, "overwrite": overwrite, "show_progress": False}
-        return runner.run(self._engine.case, self._model.backend, engine, Path(output), **flags)
+        engine, flags = self._engine, {"resume": resume, "overwrite": overwrite}
+        return runner.run(engine.case, self._model.backend, lambda _: engine, Path(output), **flags)

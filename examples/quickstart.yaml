@@ -6,5 +6,5 @@ mesh:
   defects:
     - {shape: cuboid, size: [80 nm, 80 nm, 20 nm]}
 body: {demag_factors: [0, 0, 1]}
-study: {kind: hysteresis, start: [1000, 100, 0], stop: [-3000, -300, 0], step: 200, stop_below: -0.9}
+study: {kind: hysteresis, start: [1000, 100, 0], stop: [-3000, -300, 0], step: 200, stop_below: -0.8}
 solver: {method: gspm, dt: 10 ps, alpha: 0.5, torque: 10}

@@ -39,7 +39,9 @@ class CongruentCells:
             slots.append(np.searchsorted(keys, entries.ravel()).astype(np.int32))
             pairs.append(np.repeat(64 * index + np.arange(64, dtype=np.int32), len(own)))
         where = np.concatenate(slots), np.concatenate(pairs)
-        self.spread = sparse.coo_array((np.ones(len(where[0])), where), (len(keys), 64 * len(cells)))
+        self.spread = sparse.coo_array(
+            (np.ones(len(where[0])), where), (len(keys), 64 * len(cells))
+        )
 
     def element_blocks(self, compiled: Mapping[int, Any], height: int) -> BlockMatrix:
         """Each region's 64 blocks as the entries of one row; `spread` sums them into the matrix."""
@@ -48,4 +50,6 @@ class CongruentCells:
             blocks[self._regions.index(region)] = self._cell.matrix(form)
         entries = np.arange(self.spread.shape[1])
         starts = np.array([0, len(entries)])
-        return BlockMatrix.from_blocks(starts, entries, blocks.reshape(-1, height, height), len(entries))
+        return BlockMatrix.from_blocks(
+            starts, entries, blocks.reshape(-1, height, height), len(entries)
+        )

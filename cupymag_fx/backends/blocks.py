@@ -75,7 +75,9 @@ class BlockMatrix:
 
     def compressed(self) -> Self:
         chosen, mixing = _independent_columns(self.values)
-        values = self.values if len(chosen) == len(self.mixing) else self.values.take(chosen, axis=1)
+        values = (
+            self.values if len(chosen) == len(self.mixing) else self.values.take(chosen, axis=1)
+        )
         return replace(self, values=values, mixing=np.tensordot(mixing, self.mixing, 1))
 
     def scaled(self, factor: float) -> Self:
@@ -92,7 +94,10 @@ class BlockMatrix:
         """The given entries, which are in the order of their new rows."""
         starts = np.searchsorted(rows, np.arange(count + 1))
         return replace(
-            self, starts=starts, columns=self.columns[entries], values=self.values.take(entries, axis=0)
+            self,
+            starts=starts,
+            columns=self.columns[entries],
+            values=self.values.take(entries, axis=0),
         )
 
     def transposed(self) -> Self:

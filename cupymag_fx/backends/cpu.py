@@ -1,7 +1,7 @@
 """The `cpu` backend: the kernels compiled with OpenMP, and FFTW."""
 
 import ctypes
-import functools
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -72,10 +72,9 @@ def source(kernel: Kernel, is_single: bool) -> str:
     )
 
 
-@functools.cache
-def _compiled(kernel: Kernel, is_single: bool) -> Callable[..., None]:
+def _compile(kernel: Kernel, is_single: bool) -> Callable[..., None]:
     function = compiler.load(source(kernel, is_single)).run
-    scalars = _SCALARS | {"real": ctypes.c_float if is_single else ctypes.c_double}
+    scalars: dict[str, Any] = _SCALARS | {"real": ctypes.c_float if is_single else ctypes.c_double}
     kinds = [scalars.get(kind, ctypes.c_void_p) for kind, _ in kernel.declarations]
     result = [ctypes.c_void_p] if kernel.reductions else []
     function.argtypes, function.restype = [ctypes.c_int, ctypes.c_long, *kinds, *result], None
@@ -89,13 +88,19 @@ class CpuBackend(Backend):
         super().__init__(precision, comm)
         self.threads = int(compiler.openmp().threads())
         self.hardware = f"{self.threads} thread{'s' * (self.threads > 1)}"
+        self._compiled: dict[Kernel, Callable[..., None]] = {}
+        # Asking NumPy for each address would take longer than a small kernel does.
+        self._addresses: dict[int, int] = {}
 
     def _zeros(self, shape: int | tuple[int, ...], dtype: Any) -> Array:
         size = int(np.prod(shape)) * np.dtype(dtype).itemsize
         # The spare bytes at the end let a kernel load a whole SIMD vector at the last node.
         raw = np.zeros(size + 2 * _ALIGNMENT, dtype=np.uint8)
         offset = -raw.ctypes.data % _ALIGNMENT
-        return raw[offset : offset + size].view(dtype).reshape(shape)
+        array = raw[offset : offset + size].view(dtype).reshape(shape)
+        self._addresses[id(array)] = array.ctypes.data
+        weakref.finalize(array, self._addresses.pop, id(array))
+        return array
 
     def write(self, array: Array, host: np.ndarray) -> None:
         array[...] = host.reshape(array.shape)
@@ -104,8 +109,11 @@ class CpuBackend(Backend):
         return array.astype(np.float64)
 
     def launch(self, kernel: Kernel, count: int, *arguments: Any) -> None:
-        raw = [a.ctypes.data if type(a) is np.ndarray else a for a in arguments]
-        _compiled(kernel, self.is_single)(self.threads, count, *raw)
+        if kernel not in self._compiled:
+            self._compiled[kernel] = _compile(kernel, self.is_single)
+        known = self._addresses.get
+        raw = [(known(id(a)) or a.ctypes.data) if type(a) is np.ndarray else a for a in arguments]
+        self._compiled[kernel](self.threads, count, *raw)
 
     def operator(self, matrix: BlockMatrix) -> Operator:
         return KernelOperator(self, matrix)

@@ -24,7 +24,9 @@ class FftwTransform:
     """Plans are measured, since FFTW's guess is twenty times slower on some odd sizes, and then
     kept on disk, so that runs repeat to the last digit."""
 
-    def __init__(self, backend: Backend, shape: tuple[int, ...], components: int, threads: int) -> None:
+    def __init__(
+        self, backend: Backend, shape: tuple[int, ...], components: int, threads: int
+    ) -> None:
         import pyfftw
 
         half = (*shape[:2], shape[2] // 2 + 1)

@@ -8,7 +8,7 @@ typedef {real} real;
 """
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Kernel:
     """C that handles item `i` of `n`, with `real` as the working precision.
 

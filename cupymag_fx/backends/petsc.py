@@ -3,7 +3,6 @@
 Pointwise kernels are those of `cpu`, run on the rows that a rank owns.
 """
 
-import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -70,7 +69,6 @@ def on_arrays(matrix: Any, action: Callable[[Any, Any], None]) -> Callable[[Arra
     return act
 
 
-@functools.cache
 def _after_product(kernel: Kernel, height: int) -> Kernel:
     load = f"real y[{height}];\n" + unrolled(height, f"y[#] = product[{height} * i + #];")
     parameters = f"const real* product, const real* x, {kernel.parameters}"
@@ -84,6 +82,7 @@ class PetscOperator:
         native = to_petsc(matrix, backend.comm)
         self._multiply = on_arrays(native, native.mult)
         self._product = backend.zeros((self.rows, self._height))
+        self._fused: dict[Kernel, Kernel] = {}
 
     def for_components(self, count: int) -> Operator:
         assert self._scalar
@@ -94,8 +93,9 @@ class PetscOperator:
 
     def apply_then(self, x: Array, kernel: Kernel, *arguments: Any) -> None:
         self.apply(x, self._product)
-        fused = _after_product(kernel, self._height)
-        self._backend.launch(fused, self.rows, self._product, x, *arguments)
+        if kernel not in self._fused:
+            self._fused[kernel] = _after_product(kernel, self._height)
+        self._backend.launch(self._fused[kernel], self.rows, self._product, x, *arguments)
 
 
 class PetscBackend(CpuBackend):

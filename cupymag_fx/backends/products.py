@@ -15,7 +15,9 @@ _STORAGE = "const int* rows, const int* columns, const real* values, const real*
 type Run = list[tuple[int, int]]  # products (channel, input component) that fit one SIMD vector
 
 
-def _interleaved(lengths: np.ndarray, entries: np.ndarray, lanes: int) -> tuple[np.ndarray, np.ndarray]:
+def _interleaved(
+    lengths: np.ndarray, entries: np.ndarray, lanes: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Where each row starts, and the entries, with `lanes` rows interleaved.
 
     Threads of one GPU warp then read neighbouring entries. One lane is plain CSR.
@@ -27,7 +29,9 @@ def _interleaved(lengths: np.ndarray, entries: np.ndarray, lanes: int) -> tuple[
     ends, row = np.r_[0, np.cumsum(widths * lanes)], np.arange(len(lengths))
     starts = ends[row // lanes] + row % lanes
     stored = np.zeros((ends[-1], *entries.shape[1:]), entries.dtype)
-    stored[np.repeat(starts - lanes * plain_starts, lengths) + lanes * np.arange(len(entries))] = entries
+    stored[np.repeat(starts - lanes * plain_starts, lengths) + lanes * np.arange(len(entries))] = (
+        entries
+    )
     return starts, stored
 
 
@@ -75,7 +79,9 @@ def _row_product(mixing: np.ndarray, lanes: int) -> tuple[str, list[float]]:
     """C that leaves row i of the product in y, and the mixing's factors other than ±1."""
     channels, height, width = mixing.shape
     declare, accumulate, totals = [], [], {}
-    for index, run in enumerate(_runs({(int(p), int(b)) for p, b in np.argwhere(mixing.any(axis=1))})):
+    for index, run in enumerate(
+        _runs({(int(p), int(b)) for p, b in np.argwhere(mixing.any(axis=1))})
+    ):
         operands = [
             f"{array}[{first}]" if first == last else f"load4({array} + {first}, {len(run)})"
             for array, first, last in zip(("value", "input"), run[0], run[-1])
@@ -108,19 +114,27 @@ def _row_product(mixing: np.ndarray, lanes: int) -> tuple[str, list[float]]:
 
 class KernelOperator:
     def __init__(self, backend: Backend, matrix: BlockMatrix) -> None:
-        self._backend, self.rows = backend, matrix.rows
+        self._backend, self.rows, self._width = backend, matrix.rows, matrix.width
         lengths, twins = np.diff(matrix.starts), _twin_rows(matrix)
         is_stored = twins == np.arange(self.rows)
         values = matrix.values if is_stored.all() else matrix.values[np.repeat(is_stored, lengths)]
         value_starts, values = _interleaved(lengths[is_stored], values, backend.lanes)
         column_starts, columns = _interleaved(lengths, matrix.columns, backend.lanes)
-        rows = np.column_stack([column_starts, value_starts[np.cumsum(is_stored)[twins] - 1], lengths])
-        self._storage = (*(backend.upload(a, np.int32) for a in (rows, columns)), backend.upload(values))
+        rows = np.column_stack(
+            [column_starts, value_starts[np.cumsum(is_stored)[twins] - 1], lengths]
+        )
+        self._storage = (
+            *(backend.upload(a, np.int32) for a in (rows, columns)),
+            backend.upload(values),
+        )
         self._set_mixing(matrix.mixing)
 
     def _set_mixing(self, mixing: np.ndarray) -> None:
         self._mixing, height = mixing, mixing.shape[1]
-        self._store = Kernel("product", "real* out", unrolled(height, f"out[{height} * i + #] = y[#];"))
+        self.input_shape, self.output_shape = (self._width, mixing.shape[2]), (self.rows, height)
+        self._store = Kernel(
+            "product", "real* out", unrolled(height, f"out[{height} * i + #] = y[#];")
+        )
         self._code, factors = _row_product(mixing, self._backend.lanes)
         self._factors = self._backend.upload(np.array(factors or [0.0]))
         self._fused: dict[Kernel, Kernel] = {}

@@ -47,16 +47,17 @@ class Backend(ABC):
         self.real: Any = np.float32 if self.is_single else np.float64
         self.epsilon = float(np.finfo(self.real).eps)
         self.comm = comm
-        self.bytes_held = 0
+        self._sizes: dict[int, int] = {}
 
     def zeros(self, shape: int | tuple[int, ...], dtype: Any = None) -> Array:
         array = self._zeros(shape, dtype or self.real)
-        self.bytes_held += array.nbytes
-        weakref.finalize(array, self._release, array.nbytes)
+        self._sizes[id(array)] = array.nbytes
+        weakref.finalize(array, self._sizes.pop, id(array))
         return array
 
-    def _release(self, size: int) -> None:
-        self.bytes_held -= size
+    @property
+    def bytes_held(self) -> int:
+        return sum(self._sizes.copy().values())
 
     def upload(self, host: np.ndarray, dtype: Any = None) -> Array:
         array = self.zeros(host.shape, dtype)

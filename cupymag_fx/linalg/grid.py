@@ -10,7 +10,6 @@ from cupymag_fx.backends.protocol import Backend, Operator
 from cupymag_fx.mesh.layout import Layout, Nodes
 from cupymag_fx.mesh.mesh import HEX_CORNERS
 
-
 _FAST_SIZES = np.array([1, 2, 3, *(size * 2**k for size in (4, 5, 6, 7) for k in range(16))])
 _COARSENING = 1.2  # measured: as few iterations as 1.0, for a cheaper FFT
 

@@ -112,11 +112,11 @@ class Energy:
             field=means[3:6] if self._profile else uniform_field,
         )
 
-    def curvature(self, direction: Array, product: Array) -> None:
+    def curvature(self, direction: Array, product: Array, reduction: float = 3e-3) -> None:
         """The Hessian at the last evaluated state, times a tangent direction."""
         self._arrays["d_m"] = direction
         for part in self._parts:
-            part.prepare_derivative()
+            part.prepare_derivative(reduction)
         self._programs.curvature(len(self.m), self._arrays | {"product": product})
         self.evaluations += 1
 

@@ -21,9 +21,6 @@ from cupymag_fx.physics.crystal import Crystal
 from cupymag_fx.physics.elastic import Elasticity, load_matrix
 from cupymag_fx.physics.part import Context, Part, W
 
-# An error in a second derivative enters a curvature squared, so few digits will do.
-_DERIVATIVE_REDUCTION = 2e-2
-
 _SPLIT = {
     1: Kernel("split_loads", "real* a", "a[i] = y[0];"),
     2: Kernel(
@@ -77,8 +74,8 @@ class LongRange(Part):
             sources, moments = np.r_[M, crystal.strain], np.r_[moments, elasticity.moments]
 
         scatter, mixing = restrict(loads, layout.all, layout.magnetic).premixed()
-        self._scatter = backend.operator(scatter)
-        self._gather = backend.operator(restrict(loads.transposed(), layout.magnetic, layout.all))
+        self.scatter = backend.operator(scatter)
+        self.gather = backend.operator(restrict(loads.transposed(), layout.magnetic, layout.all))
         context.arrays["sources"] = backend.zeros((context.nodes.count, len(mixing)))
         context.allocate("moments", len(moments), np.float64)
         context.allocate("potentials", (layout.all.count, loads.block[0]))
@@ -114,21 +111,21 @@ class LongRange(Part):
     def load(self, prefix: str = "") -> None:
         """Write the systems' right sides, for m or, with the prefix `d_`, for its direction."""
         arrays = self._context.arrays
-        self._programs[prefix](self._gather.rows, arrays | {"result": arrays[f"{prefix}moments"]})
+        self._programs[prefix](self.gather.rows, arrays | {"result": arrays[f"{prefix}moments"]})
         right_sides = [system.rhs for system in self.systems.values()]
-        self._scatter.apply_then(arrays["sources"], _SPLIT[len(right_sides)], *right_sides)
+        self.scatter.apply_then(arrays["sources"], _SPLIT[len(right_sides)], *right_sides)
 
     def unload(self, solutions: list[Array], prefix: str = "") -> None:
         arrays = self._context.arrays
         joined = arrays[f"{prefix}potentials"]
-        self._context.backend.launch(_JOIN[len(solutions)], self._scatter.rows, *solutions, joined)
-        self._gather.apply(joined, arrays[f"{prefix}conjugates"])
+        self._context.backend.launch(_JOIN[len(solutions)], self.scatter.rows, *solutions, joined)
+        self.gather.apply(joined, arrays[f"{prefix}conjugates"])
 
     def prepare(self, error: float) -> None:
         self.load()
         jobs = zip(self.systems.values(), self._tolerances, self._leftovers)
         self.unload([system.solve(error * scale, leftover) for system, scale, leftover in jobs])
 
-    def prepare_derivative(self) -> None:
+    def prepare_derivative(self, reduction: float) -> None:
         self.load("d_")
-        self.unload([s.solve_from_zero(_DERIVATIVE_REDUCTION) for s in self.systems.values()], "d_")
+        self.unload([s.solve_from_zero(reduction) for s in self.systems.values()], "d_")

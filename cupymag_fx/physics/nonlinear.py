@@ -49,7 +49,7 @@ class NonlinearTerms(Part):
             program(self._count, self._arrays | {"result": self._nodal[f"total{index}"]})
             self._integrate.apply(self._arrays["flux"], self._nodal[f"slope{index}"])
 
-    def prepare_derivative(self) -> None:
+    def prepare_derivative(self, reduction: float) -> None:
         self._evaluate.apply(self._nodal["d_m"], self._arrays["d_jet"])
         for index, (_, program) in enumerate(self._programs):
             program(self._count, self._arrays)

@@ -86,5 +86,5 @@ class Part:
     def prepare(self, error: float) -> None:
         """Fill the arrays that the graphs read, for `m`, to an r.m.s. `error` in the field."""
 
-    def prepare_derivative(self) -> None:
-        """Fill their derivatives along `d_m`."""
+    def prepare_derivative(self, reduction: float) -> None:
+        """Fill their derivatives along `d_m`, with solves that cut their residual by `reduction`."""

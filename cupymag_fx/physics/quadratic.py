@@ -43,5 +43,5 @@ class QuadraticTerms(Part):
     def prepare(self, error: float) -> None:
         self._operator.apply(self._arrays["m"], self._arrays["Km"])
 
-    def prepare_derivative(self) -> None:
+    def prepare_derivative(self, reduction: float) -> None:
         self._operator.apply(self._arrays["d_m"], self._arrays["d_Km"])

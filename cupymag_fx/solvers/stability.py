@@ -109,7 +109,7 @@ class StabilityCheck:
             is_fresh = drifts and (is_settled or iteration % _REFRESH_EVERY == _REFRESH_EVERY - 1)
             if is_fresh:
                 # Rough solves and rounding build up in Hx, which is otherwise only ever updated.
-                model.energy.curvature(x, Hx)
+                model.energy.curvature(x, Hx, reduction=1e-4)
                 backend.launch(_UPDATE, len(x), 1.0, 0.0, 0.0, value, w, z, Hz, x, Hx, p, Hp, r)
             watch(state)
         if value < -self.threshold:

@@ -21,7 +21,7 @@ from cupymag_fx.solvers.equilibrium import StableEquilibrator
 
 log = logging.getLogger(__name__)
 
-COARSE_CELLS = 4.0  # exchange lengths
+COARSE_CELLS = 5.0  # exchange lengths
 
 
 def _mesh_and_state(config: Config, ranks: int) -> tuple[Mesh, np.ndarray]:
@@ -55,23 +55,17 @@ def _warn(config: Config, mesh: Mesh) -> None:
 
 
 class Engine:
-    def __init__(
-        self, case: Case, backend: Backend, saved: checkpoint.Checkpoint | None = None
-    ) -> None:
+    def __init__(self, case: Case, backend: Backend, mesh: Mesh | None = None) -> None:
+        """Given a mesh, such as a checkpoint's, it leaves the first state to the caller."""
         started, config, comm = time.perf_counter(), case.config, backend.comm
-        self.case = case
-        if saved:
-            self.mesh, initial = saved.mesh, saved.states["m"]
-        else:
-            self.mesh, initial = on_first_rank(comm, lambda: _mesh_and_state(config, comm.size))
-        _warn(config, self.mesh)
-        self.model = Model(config, self.mesh, backend)
-        if saved:
-            self.model.set_state(initial[self.model.nodes.mesh_nodes])
-        else:
-            self.set_magnetisation(
-                initial[self.model.nodes.mesh_nodes] if initial.ndim == 2 else initial
-            )
+        initial = np.array([1.0, 0.0, 0.0])
+        if mesh is None:
+            mesh, initial = on_first_rank(comm, lambda: _mesh_and_state(config, comm.size))
+        _warn(config, mesh)
+        self.case, self.mesh, self.model = case, mesh, Model(config, mesh, backend)
+        self.set_magnetisation(
+            initial[self.model.nodes.mesh_nodes] if initial.ndim == 2 else initial
+        )
         self.setup_seconds = time.perf_counter() - started
 
     def set_magnetisation(self, m: np.ndarray) -> None:

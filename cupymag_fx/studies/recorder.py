@@ -4,6 +4,7 @@ import json
 import math
 import platform
 import time
+from contextlib import suppress
 from dataclasses import asdict
 from importlib import metadata
 from pathlib import Path
@@ -27,7 +28,8 @@ def versions() -> dict[str, str]:
         "ufl": ufl.__version__,
     }
     for name in ("cupymag-fx", "numpy", "scipy", "gmsh", "cupy-cuda12x", "cupy-cuda13x"):
-        found |= {name: d.version for d in metadata.distributions(name=name)}
+        with suppress(metadata.PackageNotFoundError):
+            found[name] = metadata.version(name)
     return found
 
 

@@ -13,6 +13,7 @@ from cupymag_fx.backends.protocol import Backend
 from cupymag_fx.config import schema
 from cupymag_fx.config.loading import Case
 from cupymag_fx.errors import InputError, Interrupted, RunError, blaming
+from cupymag_fx.mesh.mesh import Mesh
 from cupymag_fx.output import checkpoint, cupymag, folder
 from cupymag_fx.output.checkpoint import Checkpoint
 from cupymag_fx.output.progress import Progress
@@ -115,12 +116,12 @@ def _follow(study: Study, recorder: Recorder, progress: Progress, signals: list[
 def run(
     case: Case,
     backend: Backend,
-    make_engine: Callable[[Checkpoint | None], Engine],
+    make_engine: Callable[[Mesh | None], Engine],
     path: Path,
     *,
-    resume: bool,
-    overwrite: bool,
-    show_progress: bool,
+    resume: bool = False,
+    overwrite: bool = False,
+    show_progress: bool = False,
 ) -> dict[str, Any]:
     """Returns the summary. Nothing in the folder changes until set-up has succeeded."""
     if case.config.study is None:
@@ -135,7 +136,11 @@ def run(
             return _checkpoint_to_resume(case, path, resume, overwrite)
 
         saved = on_first_rank(comm, claim)
-        study = _study(make_engine(saved), path)
+        engine = make_engine(saved.mesh if saved else None)
+        if saved:
+            saved.require_mesh(engine.mesh)
+            engine.model.set_state(saved.states["m"][engine.model.nodes.mesh_nodes])
+        study = _study(engine, path)
         study.model.measure()  # a term that gives NaN is bad input, and shows here
         signals = stack.enter_context(_deferred_signals())
         if saved:

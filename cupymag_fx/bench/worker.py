@@ -1,0 +1,134 @@
+"""One magnet on one backend in one precision, in a process of its own.
+
+Run as `python -m cupymag_fx.bench.worker JOB.json`; it replaces the job with its records.
+"""
+
+import json
+import logging
+import resource
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from cupymag_fx.backends.selection import select
+from cupymag_fx.bench import bandwidth, problems, published, systems
+from cupymag_fx.bench.timing import best_times
+from cupymag_fx.config import loading
+from cupymag_fx.mesh.mesh import Mesh
+from cupymag_fx.physics.model import Model
+from cupymag_fx.solvers.damping import CHECK_EVERY, Damping
+from cupymag_fx.studies import runner
+from cupymag_fx.studies.engine import Engine
+
+type Record = dict[str, Any]
+
+_WARM_UP_STEPS = 20
+_ONE_MORE_TERM = {"use": "uniaxial_anisotropy", "K": 100, "axis": [1, 2, 3]}
+
+
+class _Stepping:
+    """GSPM from the uniform state, exactly as a relaxation takes it."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.damping = model, Damping(model)
+        model.set_state(np.tile([1.0, 0.0, 0.0], (model.nodes.total, 1)))
+        model.energy.apply_field(problems.FIELD)
+        self._state = model.measure()
+        self.advance(_WARM_UP_STEPS)
+
+    def advance(self, steps: int) -> None:
+        self._state, _ = self.damping.advance(self._state, steps)
+
+    def change_in_one_step(self) -> list[float]:
+        before = self.model.state()
+        self.advance(1)
+        change = (self.model.state() - before)[np.argsort(self.model.nodes.mesh_nodes)]
+        return change[:: 1 + len(change) // 5000].ravel().tolist()
+
+
+def _steps(engine: Engine, job: Record) -> Iterator[Record]:
+    models = {"": engine.model}
+    if "term" in job["parts"]:
+        case = loading.from_data(job["config"] | {"terms": [_ONE_MORE_TERM]}, Path())
+        models["with one more term"] = Model(case.config, engine.mesh, engine.model.backend)
+    runs = [_Stepping(model) for model in models.values()]
+    answer = runs[0].change_in_one_step()
+    tasks = [partial(run.advance, CHECK_EVERY) for run in runs]
+    for method, seconds in zip(models, best_times(engine.model.backend, tasks)):
+        record = {"task": "step", "method": method, "seconds": seconds / CHECK_EVERY}
+        yield record | ({} if method else {"answer": answer})
+
+
+def _published_step(model: Model) -> Record:
+    run = _Stepping(model)
+    published.install(model, *systems.host_matrices(model))
+    with threadpool_limits(1, user_api="blas"):
+        answer = run.change_in_one_step()
+        started = time.perf_counter()
+        run.advance(2)
+        seconds = (time.perf_counter() - started) / 2
+    return {
+        "task": "step",
+        "method": "published way, one core",
+        "seconds": seconds,
+        "answer": answer,
+    }
+
+
+def _curve(engine: Engine) -> Record:
+    engine.set_magnetisation(np.array([1.0, 0.0, 0.0]))
+    backend, before = engine.model.backend, engine.model.energy.evaluations
+    with tempfile.TemporaryDirectory() as folder:
+        summary = runner.run(engine.case, backend, lambda _: engine, Path(folder))
+    return {
+        "task": "curve",
+        "method": "minimize",
+        "seconds": summary["seconds"]["solve"],
+        "field_evaluations": summary["field_evaluations"] - before,
+        "answer": [summary["coercivity"], summary["remanence"]],
+    }
+
+
+def records(job: Record) -> list[Record]:
+    case, parts = loading.from_data(job["config"], Path()), job["parts"]
+    backend = select(job["backend"], case.config.solver.precision)
+    with np.load(job["mesh"]) as arrays:
+        mesh = Mesh(**arrays)
+    engine = Engine(case, backend, mesh)
+    model, found = engine.model, []
+    # Both methods are built, so that the memory counts everything that a run may hold.
+    _ = engine.equilibrator, _Stepping(model) if "step" in parts else None
+    peaks = backend.comm.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+    found.append(
+        {"task": "assembly", "method": "", "seconds": engine.setup_seconds}
+        | {"peak_bytes_by_rank": peaks, "held_bytes": backend.bytes_held}
+    )
+    del _
+    if "step" in parts:
+        found += _steps(engine, job)
+    if "curve" in parts:
+        found.append(_curve(engine))
+    if "systems" in parts:
+        found += systems.measure(model, job["is_reference"])
+    if "kernels" in parts:
+        found += bandwidth.measure(model)
+    if "published" in parts:
+        found.append(_published_step(model))
+    return [record | {"nodes": model.layout.all.total, "on": backend.hardware} for record in found]
+
+
+if __name__ == "__main__":
+    from mpi4py import MPI
+
+    logging.disable(logging.WARNING)
+    path = Path(sys.argv[1])
+    result = records(json.loads(path.read_text()))
+    if MPI.COMM_WORLD.rank == 0:
+        path.write_text(json.dumps(result))
