@@ -86,6 +86,12 @@ class Model:
         self.energy.evaluate(max(1e-3 * min(self.torque_goal, 1e-6), self.backend.epsilon / 10))
         return self.energy.measure()
 
+    def iterations_per_solve(self) -> dict[str, float]:
+        """The means for systems (a), (b) and (c); an exact solve has none."""
+        systems, solves = self.long_range.systems, max(1, self.energy.evaluations)
+        means = {name: system.iterations / solves for name, system in systems.items()}
+        return means | {"exchange": self.diffusion.iterations / max(1, self.diffusion.solves)}
+
     def set_state(self, m: np.ndarray) -> None:
         """From unit vectors on all the magnet's nodes."""
         self.backend.write(self.m, m[self.nodes.owned])

@@ -153,6 +153,7 @@ class Recorder:
             "nodes": model.layout.all.total,
             "steps": counters["steps"],
             "field_evaluations": counters["field_evaluations"],
+            "iterations_per_solve": model.iterations_per_solve(),
             "seconds": {"setup": counters["setup"], "solve": counters["solve"]},
             "versions": versions(),
             "config": model.config.model_dump(mode="json", exclude_none=True),

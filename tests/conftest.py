@@ -1,0 +1,53 @@
+import os
+
+# Two pytest workers share two cores. Tests of threading set their own count.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_runtest_setup(item):
+    from cupymag_fx.backends.selection import gpu_count
+
+    if item.get_closest_marker("gpu") and not gpu_count()[0]:
+        pytest.skip(gpu_count()[1])
+
+
+@pytest.fixture(params=["hex", "tet"])
+def cell(request):
+    return request.param
+
+
+@pytest.fixture
+def device():
+    """Replaces the GPU under the real CuPy by the strict stand-in."""
+    from standin.device import installed
+
+    with installed() as stand_in:
+        yield stand_in
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch, tmp_path):
+    """Runs the command line in this process; returns its exit code and all that it printed."""
+    import logging
+
+    from cupymag_fx import cli
+
+    monkeypatch.chdir(tmp_path)
+    for name in ("handlers", "propagate", "level"):
+        logger = logging.getLogger("cupymag_fx")
+        monkeypatch.setattr(logger, name, getattr(logger, name))
+
+    def run(*arguments):
+        monkeypatch.setattr("sys.argv", ["cupymag-fx", *map(str, arguments)])
+        with pytest.raises(SystemExit) as ended:
+            cli.main()
+        return ended.value.code, "".join(capsys.readouterr())
+
+    return run

@@ -1,0 +1,86 @@
+"""The examples, scaled down."""
+
+import runpy
+
+import numpy as np
+import pytest
+from cases import ROOT, order, table
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+@pytest.mark.parametrize("name", ["quickstart", "ellipsoid", "reference"])
+def test_configs_reverse_their_magnets(name, cli, tmp_path):
+    smaller = ["--set", "solver.method=minimize"]
+    if name == "reference":
+        smaller += ["--set", "mesh.box=[240 nm, 240 nm, 80 nm]", "--set", "study.step=500"]
+        smaller += ["--set", "study.stop=[-9000, 0, 0]"]
+    code, text = cli("run", ROOT / "examples" / f"{name}.yaml", *smaller)
+    rows = table(tmp_path / "results" / name)
+    assert code == 0, text
+    assert rows["mx"][0] > 0.5 > -0.5 > rows["mx"][-1]
+    assert (rows["E_elastic"] > 0).all()
+
+
+def test_loops_around_each_shape_are_open_and_symmetric(tmp_path):
+    for shape, summary in example("shapes")["loops"](tmp_path, scale=0.3, step=800).items():
+        rows = table(tmp_path / shape)
+        switches = rows["Hx"][np.flatnonzero(np.diff(rows["mx"] > 0))]
+        assert summary["remanence"] > 0
+        assert len(switches) == 2
+        assert switches[0] == pytest.approx(-switches[1], abs=200)
+
+
+def test_anisotropy_and_tension_along_the_field_raise_the_coercivity(tmp_path):
+    def coercivity(K1, condition):
+        return example("k1_series")["coercivity"](
+            tmp_path, K1, "sphere", condition, (200e-9, 200e-9, 80e-9)
+        )
+
+    soft = coercivity(0, "uncoupled")
+    assert coercivity(-4000, "uncoupled") > soft < coercivity(4000, "uncoupled")
+    assert coercivity(4000, "tension") > coercivity(4000, "coupled")
+
+
+def test_galfenol_turns_to_y_by_the_closed_form_threshold(tmp_path):
+    module = example("galfenol")
+    stresses = [0, 0.4 * module["THRESHOLD"], 1.05 * module["THRESHOLD"]]
+    free, pressed, turned = module["compress"](
+        tmp_path, stresses, edge=150e-9, radius=12e-9
+    ).values()
+    assert min(free[0], pressed[0], abs(turned[1])) > 0.95
+
+
+def test_longer_time_steps_need_fewer_of_them(tmp_path):
+    short, long = (
+        example("time_step")["relaxation"](tmp_path, dt, 100e-9) for dt in (2e-12, 11e-12)
+    )
+    # The stabiliser shortens Δτ = 0.54 and 2.97 to Δτ / (1 + Δτ / 2), whose ratio is 2.8.
+    assert short["steps"] / long["steps"] == pytest.approx(2.8, rel=0.3)
+    assert all(1 <= count < 10 for count in long["iterations_per_solve"].values())
+
+
+@pytest.mark.parametrize("backend", ["cpu", "petsc", "cuda"])
+def test_poisson_converges_at_second_order(cell, backend, request):
+    if backend == "cuda":
+        request.getfixturevalue("device")
+    errors = [example("poisson")["largest_error"](cells, cell, backend) for cells in (10, 20)]
+    assert order(errors) > 1.5
+    assert errors[1] < 0.05
+
+
+def test_eigenstrain_approaches_bitter_crum(cell):
+    errors = [
+        abs(np.divide(*example("eigenstrain")["energies"](cells, cell)) - 1) for cells in (12, 24)
+    ]
+    assert order(errors) > 0.8
+    assert errors[1] < 0.1
+
+
+def test_standard_problem_3_on_one_coarse_mesh():
+    """A prototype in NumPy gave these totals on 12 cells a side."""
+    from validation.standard_problem_3 import energies
+
+    np.testing.assert_allclose(energies(8.47, 12).sum(axis=1), [0.3004, 0.2964], atol=3e-4)

@@ -1,0 +1,1 @@
+"""Evidence against closed forms and published values: `./dev python -m validation`."""
