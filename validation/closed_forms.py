@@ -62,9 +62,9 @@ def laminate_elastic(cell: str, cells: int) -> Comparison:
     return Comparison(expected, _spiral(COUPLED, cell, cells)["elastic"])
 
 
-def cavity_energy(mesh: dict[str, Any], edge: float, radius: float) -> Comparison:
-    fraction = 4 / 3 * np.pi * (radius / edge) ** 3
-    value = simulation(ISOTROPIC, mesh).energies()["demag"] / edge**3
+def cavity_energy(mesh: dict[str, Any], fraction: float = 4 / 3 * np.pi * 0.3**3) -> Comparison:
+    """For a cube of 100 nm, with a cavity of cubic symmetry."""
+    value = simulation(ISOTROPIC, mesh).energies()["demag"] / 100e-9**3
     return Comparison(MU0 * MS**2 * fraction * (1 - fraction) / 6, value)
 
 
@@ -72,7 +72,11 @@ def spherical_cavity(cell: str, cells: int) -> Comparison:
     """μ0 Ms² f (1 - f) / 6 (J/m³)"""
     sphere = {"shape": "sphere", "radius": 30e-9}
     mesh = {"box": [100e-9] * 3, "size": 100e-9 / cells, "cell": cell, "defects": [sphere]}
-    return cavity_energy(mesh, 100e-9, 30e-9)
+    if cell == "tet":
+        return cavity_energy(mesh)
+    # The formula holds for the staircase too, whose volume wanders about the sphere's.
+    centres = (np.indices((cells,) * 3) + 0.5) / cells - 0.5
+    return cavity_energy(mesh, float(np.mean((centres**2).sum(axis=0) <= 0.3**2)))
 
 
 def precession_error(cell: str, dt: float) -> tuple[Comparison, float]:
@@ -202,7 +206,7 @@ def two_stiffness_laminate(cell: str, cells: int) -> Comparison:
 PROBLEMS = {
     spiral_exchange: 64,
     spiral_demag: 64,
-    laminate_elastic: 128,
+    laminate_elastic: 256,
     spherical_cavity: 48,
     damped_precession: 4,
     film: 5,

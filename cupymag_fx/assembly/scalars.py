@@ -89,11 +89,12 @@ def parameters(values: Any, fold_zeros: bool = False) -> np.ndarray:
     """Run-time constants. Folding zeros saves work, but ties the code to where they are."""
     array = np.asarray(values, dtype=float)
     floor = 1e-14 * np.abs(array).max(initial=0) if fold_zeros else -1.0
-    leaves = [
-        as_scalar(0) if abs(value) <= floor else Scalar("parameter", (), value, False)
-        for value in array.ravel()
-    ]
+    leaves = [as_scalar(0) if abs(value) <= floor else parameter(value) for value in array.ravel()]
     return np.array(leaves, dtype=object).reshape(array.shape)
+
+
+def parameter(value: float) -> Scalar:
+    return Scalar("parameter", (), float(value), False)
 
 
 def _whole_power(base: Scalar, exponent: int) -> Scalar:

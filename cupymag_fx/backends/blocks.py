@@ -139,11 +139,19 @@ class BlockMatrix:
         return total
 
     def to_scipy(self) -> sparse.csr_array:
-        height, width = self.block
-        blocks = np.tensordot(self.values, self.mixing, 1)
-        index = np.int32 if blocks.size < 2**31 else np.int64
-        arrays = blocks, self.columns.astype(index), self.starts.astype(index)
-        matrix = sparse.bsr_array(arrays, shape=(self.rows * height, self.width * width)).tocsr()
+        """With only those places of a block that are ever nonzero."""
+        (height, width), used, row = self.block, self.mixing.any(axis=0), self.row_of_entry
+        starts = np.r_[0, np.cumsum(np.outer(np.diff(self.starts), used.sum(axis=1)))]
+        index = np.int32 if max(starts[-1], self.width * width) < 2**31 else np.int64
+        data, columns = np.empty(starts[-1]), np.empty(starts[-1], index)
+        offset = np.arange(len(row)) - self.starts[row]
+        for a in range(height):
+            first = starts[a:-1:height][row] + offset * used[a].sum()
+            for k, b in enumerate(np.flatnonzero(used[a])):
+                data[first + k] = self.values @ self.mixing[:, a, b]
+                columns[first + k] = self.columns * width + b
+        shape = self.rows * height, self.width * width
+        matrix = sparse.csr_array((data, columns, starts.astype(index)), shape)
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
         return matrix

@@ -18,37 +18,38 @@ _SCALARS = {"int": ctypes.c_int, "double": ctypes.c_double}
 _ALIGNMENT = 64
 
 # Each thread takes one fixed range, and partial results are combined in order, so runs repeat.
+# The trailing underscores keep these names apart from any kernel's own.
 _SOURCE = """\
 #include <math.h>
-#include <omp.h>
 {preamble}
 typedef real real4 __attribute__((vector_size(4 * sizeof(real)), aligned(sizeof(real)), may_alias));
 #define load4(address, count) (*(const real4*)(address))
+#define prefetch(address) __builtin_prefetch(address)
 
-static __attribute__((noinline)) void range(long first, long last, {signature}, double* partial) {{
+static __attribute__((noinline)) void range(long from_, long to_, {signature}, double* share_) {{
 {prologue}
 {start}
 {vectorise}
-for (long i = first; i < last; ++i) {{
+for (long i = from_; i < to_; ++i) {{
 {body}
 }}
 {finish}
 }}
 
-void run(int threads, long n, {parameters}{result}) {{
-    double partial[threads][{slots}];
-    if (n < {threshold}) threads = 1;
-    #pragma omp parallel for num_threads(threads) if (threads > 1)
-    for (int t = 0; t < threads; ++t)
-        range(n * t / threads, n * (t + 1) / threads, {names}, partial[t]);
+void run(int threads_, long n_, {parameters}{result}) {{
+    double shares_[threads_][{slots}];
+    if (n_ < {threshold}) threads_ = 1;
+    #pragma omp parallel for num_threads(threads_) if (threads_ > 1)
+    for (int t_ = 0; t_ < threads_; ++t_)
+        range(n_ * t_ / threads_, n_ * (t_ + 1) / threads_, {names}, shares_[t_]);
     {combine}
 }}
 """
 _COMBINE = """\
 for (int k = 0; k < {count}; ++k) {{
         result[k] = 0;
-        for (int t = 0; t < threads; ++t)
-            result[k] = k < {sums} ? result[k] + partial[t][k] : LARGER(result[k], partial[t][k]);
+        for (int t = 0; t < threads_; ++t)
+            result[k] = k < {sums} ? result[k] + shares_[t][k] : LARGER(result[k], shares_[t][k]);
     }}"""
 
 
@@ -62,7 +63,7 @@ def source(kernel: Kernel, is_single: bool) -> str:
         start="\n".join(f"double {name} = 0;" for name in reductions),
         vectorise="" if kernel.is_sparse else f"#pragma omp simd{clauses}",
         body=kernel.body,
-        finish="\n".join(f"partial[{k}] = {name};" for k, name in enumerate(reductions)),
+        finish="\n".join(f"share_[{k}] = {name};" for k, name in enumerate(reductions)),
         parameters=kernel.parameters,
         result=", double* result" if reductions else "",
         slots=len(reductions) + 1,

@@ -16,6 +16,7 @@ MAX_REDUCING_BLOCKS = 1024
 
 _SOURCE = """\
 {preamble}
+#define prefetch(address)
 struct real4 {{
     real lane[4];
     __device__ real operator[](int k) const {{ return lane[k]; }}

@@ -70,8 +70,8 @@ def on_arrays(matrix: Any, action: Callable[[Any, Any], None]) -> Callable[[Arra
 
 
 def _after_product(kernel: Kernel, height: int) -> Kernel:
-    load = f"real y[{height}];\n" + unrolled(height, f"y[#] = product[{height} * i + #];")
-    parameters = f"const real* product, const real* x, {kernel.parameters}"
+    load = f"real y[{height}];\n" + unrolled(height, f"y[#] = product_[{height} * i + #];")
+    parameters = f"const real* product_, const real* x, {kernel.parameters}"
     return replace(kernel, parameters=parameters, body=f"{load}\n{kernel.body}")
 
 

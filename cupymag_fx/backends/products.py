@@ -9,10 +9,7 @@ import numpy as np
 from cupymag_fx.backends.blocks import BlockMatrix
 from cupymag_fx.backends.kernel import Kernel, unrolled
 from cupymag_fx.backends.protocol import Array, Backend
-
-_STORAGE = "const int* rows, const int* columns, const real* values, const real* factors"
-
-type Run = list[tuple[int, int]]  # products (channel, input component) that fit one SIMD vector
+from cupymag_fx.backends.row_code import LOOKAHEAD, PARAMETERS, row_product
 
 
 def _interleaved(
@@ -60,58 +57,6 @@ def _twin_rows(matrix: BlockMatrix) -> np.ndarray:
     return twins
 
 
-def _runs(needed: set[tuple[int, int]]) -> list[Run]:
-    """Cover the products with runs along the input, along the channels, or along both."""
-    runs = []
-    while needed:
-        p, b = min(needed)
-        options: list[Run] = []
-        for dp, db in ((0, 1), (1, 1), (1, 0)):
-            steps = [(p + k * dp, b + k * db) for k in range(4)]
-            count = next((k for k, step in enumerate(steps) if step not in needed), 4)
-            options.append(steps[:count])
-        runs.append(max(options, key=len))
-        needed = needed - set(runs[-1])
-    return runs
-
-
-def _row_product(mixing: np.ndarray, lanes: int) -> tuple[str, list[float]]:
-    """C that leaves row i of the product in y, and the mixing's factors other than ±1."""
-    channels, height, width = mixing.shape
-    declare, accumulate, totals = [], [], {}
-    for index, run in enumerate(
-        _runs({(int(p), int(b)) for p, b in np.argwhere(mixing.any(axis=1))})
-    ):
-        operands = [
-            f"{array}[{first}]" if first == last else f"load4({array} + {first}, {len(run)})"
-            for array, first, last in zip(("value", "input"), run[0], run[-1])
-        ]
-        declare.append(f"real4 s{index} = {{0, 0, 0, 0}};" if run[1:] else f"real s{index} = 0;")
-        accumulate.append(f"s{index} += {' * '.join(operands)};")
-        totals |= {pair: f"s{index}" + f"[{k}]" * (len(run) > 1) for k, pair in enumerate(run)}
-    factors: list[float] = []
-
-    def term(p: int, a: int, b: int) -> str:
-        if abs(mixing[p, a, b]) == 1:
-            return f" {'+' if mixing[p, a, b] > 0 else '-'} {totals[p, b]}"
-        factors.append(mixing[p, a, b])
-        return f" + factors[{len(factors) - 1}] * {totals[p, b]}"
-
-    lines = [
-        *declare,
-        "const int* column = columns + rows[3 * i];",
-        f"const real* value = values + (long)rows[3 * i + 1] * {channels};",
-        f"for (int k = rows[3 * i + 2]; k > 0; --k, column += {lanes}, value += {lanes * channels}) {{",
-        f"const real* input = x + (long)*column * {width};",
-        *accumulate,
-        f"}}\nreal y[{height}];",
-    ]
-    for a in range(height):
-        terms = "".join(term(p, a, b) for p, b in np.argwhere(mixing[:, a]))
-        lines.append(f"y[{a}] = {terms.removeprefix(' + ') or 0};")
-    return "\n".join(lines), factors
-
-
 class KernelOperator:
     def __init__(self, backend: Backend, matrix: BlockMatrix) -> None:
         self._backend, self.rows, self._width = backend, matrix.rows, matrix.width
@@ -123,10 +68,8 @@ class KernelOperator:
         rows = np.column_stack(
             [column_starts, value_starts[np.cumsum(is_stored)[twins] - 1], lengths]
         )
-        self._storage = (
-            *(backend.upload(a, np.int32) for a in (rows, columns)),
-            backend.upload(values),
-        )
+        self._streams, columns = bool(is_stored.all()), np.pad(columns, (0, LOOKAHEAD))
+        self._storage = backend.indices(rows), backend.indices(columns), backend.upload(values)
         self._set_mixing(matrix.mixing)
 
     def _set_mixing(self, mixing: np.ndarray) -> None:
@@ -135,7 +78,7 @@ class KernelOperator:
         self._store = Kernel(
             "product", "real* out", unrolled(height, f"out[{height} * i + #] = y[#];")
         )
-        self._code, factors = _row_product(mixing, self._backend.lanes)
+        self._code, factors = row_product(mixing, self._backend.lanes, self._streams)
         self._factors = self._backend.upload(np.array(factors or [0.0]))
         self._fused: dict[Kernel, Kernel] = {}
 
@@ -155,7 +98,7 @@ class KernelOperator:
         if kernel not in self._fused:
             self._fused[kernel] = replace(
                 kernel,
-                parameters=f"{_STORAGE}, const real* x, {kernel.parameters}",
+                parameters=f"{PARAMETERS}, const real* x, {kernel.parameters}",
                 body=f"{self._code}\n{kernel.body}",
                 is_sparse=True,
             )

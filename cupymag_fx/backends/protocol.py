@@ -1,5 +1,6 @@
 """What the loop may ask of a backend."""
 
+import hashlib
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -48,6 +49,7 @@ class Backend(ABC):
         self.epsilon = float(np.finfo(self.real).eps)
         self.comm = comm
         self._sizes: dict[int, int] = {}
+        self._indices: weakref.WeakValueDictionary[bytes, Array] = weakref.WeakValueDictionary()
 
     def zeros(self, shape: int | tuple[int, ...], dtype: Any = None) -> Array:
         array = self._zeros(shape, dtype or self.real)
@@ -62,6 +64,14 @@ class Backend(ABC):
     def upload(self, host: np.ndarray, dtype: Any = None) -> Array:
         array = self.zeros(host.shape, dtype)
         self.write(array, host)
+        return array
+
+    def indices(self, host: np.ndarray) -> Array:
+        """A read-only int32 array, held once however many operators have it."""
+        host = np.ascontiguousarray(host, np.int32)
+        key = hashlib.sha256(host).digest()
+        if (array := self._indices.get(key)) is None:
+            array = self._indices[key] = self.upload(host, np.int32)
         return array
 
     @abstractmethod

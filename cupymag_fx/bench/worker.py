@@ -26,6 +26,7 @@ from cupymag_fx.physics.model import Model
 from cupymag_fx.solvers.damping import CHECK_EVERY, Damping
 from cupymag_fx.studies import runner
 from cupymag_fx.studies.engine import Engine
+from cupymag_fx.studies.hysteresis import Hysteresis
 
 type Record = dict[str, Any]
 
@@ -103,14 +104,13 @@ def records(job: Record) -> list[Record]:
         mesh = Mesh(**arrays)
     engine = Engine(case, backend, mesh)
     model, found = engine.model, []
-    # Both methods are built, so that the memory counts everything that a run may hold.
-    _ = engine.equilibrator, _Stepping(model) if "step" in parts else None
+    study = Hysteresis(engine, case.config.study)  # type: ignore[arg-type]
+    _ = study.steps  # builds the solvers, so that the memory is that of a whole run
     peaks = backend.comm.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
     found.append(
         {"task": "assembly", "method": "", "seconds": engine.setup_seconds}
         | {"peak_bytes_by_rank": peaks, "held_bytes": backend.bytes_held}
     )
-    del _
     if "step" in parts:
         found += _steps(engine, job)
     if "curve" in parts:

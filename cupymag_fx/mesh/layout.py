@@ -10,6 +10,8 @@ from cupymag_fx.mesh.hexahedra import lattice
 from cupymag_fx.mesh.mesh import MAGNET
 from cupymag_fx.mesh.periodic import Pairing
 
+_WINDOW = 512
+
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
@@ -56,6 +58,9 @@ class Layout:
             order = np.lexsort(grid[1][pairing.kept].T[::-1])
         else:
             order = _morton_order(mesh.points[pairing.kept])
+            # Rows of equal length in a run let a CPU predict their loops, and a GPU pad less.
+            cells_around = abs(pairing.prolongation).T @ np.bincount(mesh.cells.ravel())
+            order = order[np.lexsort((cells_around[order], np.arange(len(order)) // _WINDOW))]
         node_ranks = np.zeros(len(mesh.points), dtype=np.int32)
         for rank in range(1, comm.size):
             node_ranks[mesh.cells[cell_ranks == rank]] = rank

@@ -6,6 +6,7 @@ import numpy as np
 import ufl
 
 from cupymag_fx.assembly.binding import call
+from cupymag_fx.assembly.scalars import parameter
 from cupymag_fx.assembly.sites import M, Sites
 from cupymag_fx.config.functions import Function, from_callable
 from cupymag_fx.config.material import CUBIC_STIFFNESS, CUBIC_STRAIN, CubicStiffness
@@ -56,7 +57,8 @@ class Crystal:
         }
         with blaming("material.spontaneous_strain"):
             cubic = _cubic(elasticity.cubic_strain, material, CUBIC_STRAIN)
-            self.strain = self._strain(material.spontaneous_strain or cubic) / self.strain_unit
+            strain = self._strain(material.spontaneous_strain or cubic)
+        self.strain = strain * parameter(1 / self.strain_unit)
 
     def _stiffness(self, function: Function, region: int) -> tuple[Expr, np.ndarray]:
         """A Mandel matrix, as numbers if it is the same everywhere, and samples of it."""

@@ -10,7 +10,7 @@ import numpy as np
 from cupymag_fx.assembly.assembler import Assembler, restrict
 from cupymag_fx.assembly.calculus import gradient
 from cupymag_fx.assembly.codegen import Program, per_item, uniform
-from cupymag_fx.assembly.scalars import as_scalar, parameters
+from cupymag_fx.assembly.scalars import as_scalar, parameter, parameters
 from cupymag_fx.assembly.sites import M
 from cupymag_fx.backends.blocks import BlockMatrix, stacked
 from cupymag_fx.backends.kernel import Kernel, unrolled
@@ -97,8 +97,8 @@ class LongRange(Part):
     def _build_graphs(self, moments: np.ndarray, conjugates: np.ndarray) -> None:
         context, sites = self._context, self._context.sites
         N = sites.symbols.constant(np.diag(context.config.body.factors))
-        mean = sites.standing_for(moments[:3] / context.volume)
-        far = context.volume * sites.lower(magnetostatics.far_field(mean, N)).item()
+        mean = sites.standing_for(moments[:3] * parameter(1 / context.volume))
+        far = parameter(context.volume) * sites.lower(magnetostatics.far_field(mean, N)).item()
         # Half of x·(b - Kx) makes an energy's error second order in an inexact solve's.
         leftover = [context.spread(0.5 * value) for value in uniform("leftovers", 2)]
         self.energies["demag"] = 0.5 * (M @ conjugates[:3]) + context.spread(far) + leftover[0]

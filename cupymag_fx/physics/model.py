@@ -6,7 +6,7 @@ from cupymag_fx.assembly.assembler import Assembler
 from cupymag_fx.assembly.calculus import gradient
 from cupymag_fx.assembly.sites import M
 from cupymag_fx.backends.blocks import BlockMatrix
-from cupymag_fx.backends.protocol import Backend
+from cupymag_fx.backends.protocol import Array, Backend
 from cupymag_fx.config.functions import from_callable
 from cupymag_fx.config.schema import CORE_TERMS, Config
 from cupymag_fx.errors import InputError
@@ -55,6 +55,7 @@ class Model:
         names = [*CORE_TERMS, *(function.name for function in config.terms)]
         self.energy = Energy(context, [*parts, self.long_range], names)
         self.m = self.energy.m
+        self._scratch: list[Array] = []
         self.is_exact = all(system.is_exact for system in self.long_range.systems.values())
         self.torque_goal = config.solver.torque / material.Ms
         self.local_stiffness = self._local_stiffness(pointwise)
@@ -80,6 +81,13 @@ class Model:
             stress = np.abs(self.config.stress.voigt).max() * elasticity.crystal.strain_unit
             stiffness += strain * (strain / 4 + stress / self.context.density_unit)
         return stiffness
+
+    def scratch(self, count: int) -> list[Array]:
+        """Arrays like m that all solvers share: none may expect them to outlast its own call."""
+        self._scratch += [
+            self.backend.zeros(self.m.shape) for _ in range(count - len(self._scratch))
+        ]
+        return self._scratch[:count]
 
     def measure(self) -> Measurement:
         """Evaluate the present state, accurately enough to report and to judge convergence."""

@@ -8,6 +8,7 @@ import ufl
 from cupymag_fx.assembly.calculus import gradient, tangent
 from cupymag_fx.assembly.codegen import Program, per_item, uniform
 from cupymag_fx.assembly.quadrature import quadrature
+from cupymag_fx.assembly.scalars import parameter
 from cupymag_fx.assembly.sites import Sites
 from cupymag_fx.physics.part import Context, Part
 from cupymag_fx.physics.terms import Term
@@ -19,13 +20,13 @@ class NonlinearTerms(Part):
         backend, symbols, rule = context.backend, context.sites.symbols, quadrature(context.layout)
         self._evaluate, self._integrate = map(backend.operator, (rule.evaluate, rule.integrate))
         jet = per_item("jet", 12)
-        slopes = jet[3:].reshape(3, 3).T / context.length
+        slopes = jet[3:].reshape(3, 3).T * parameter(1 / context.length)
         sites = Sites(symbols, rule.points, {symbols.m: jet[:3], ufl.grad(symbols.m): slopes})
         weight, is_owned = sites.table(np.column_stack([rule.weights, rule.is_owned]))
         directions = dict(zip(jet, per_item("d_jet", 12)))
         self._programs: list[tuple[Program, Program]] = []
         for index, term in enumerate(terms):
-            energy = weight * sites.lower(term.density).item() / context.density_unit
+            energy = weight * sites.lower(term.density).item() * parameter(1 / context.density_unit)
             flux = gradient(energy, jet)
             self._programs.append(
                 (

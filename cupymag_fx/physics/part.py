@@ -9,7 +9,7 @@ import ufl
 from cupymag_fx.assembly.assembler import Assembler
 from cupymag_fx.assembly.calculus import tangent
 from cupymag_fx.assembly.codegen import per_item
-from cupymag_fx.assembly.scalars import Scalar, in_order, source
+from cupymag_fx.assembly.scalars import Scalar, in_order, parameter, source
 from cupymag_fx.assembly.sites import M, Sites
 from cupymag_fx.backends.protocol import Array, Backend
 from cupymag_fx.config.schema import Config
@@ -58,7 +58,7 @@ class Context:
 
     def spread(self, total: Scalar) -> Scalar:
         """A node's share of a quantity that belongs to the whole cell."""
-        return W * (total / self.magnet_volume)
+        return W * (total * parameter(1 / self.magnet_volume))
 
     def typical(self, graphs: np.ndarray) -> float:
         """The typical norm of local graphs over directions of m, the same on any number of ranks."""

@@ -21,7 +21,7 @@ _MAX_STABILISER = 1e6
 class Damping:
     def __init__(self, model: Model) -> None:
         self._model, self.stepper, self.steps = model, Stepper(model), 0
-        self._saved = model.backend.zeros(model.m.shape)
+        self._saved = model.scratch(1)[0]
         self._has_warned = False
         self.reset()
 

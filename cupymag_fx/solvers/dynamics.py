@@ -13,7 +13,7 @@ from cupymag_fx.linalg import vectors
 from cupymag_fx.physics.model import Model
 from cupymag_fx.solvers.gspm import Stepper
 from cupymag_fx.solvers.seeds import Seed
-from cupymag_fx.solvers.sphere import Sphere, dot, load, project, store
+from cupymag_fx.solvers.sphere import dot, load, project, store
 from cupymag_fx.solvers.watch import Watch
 
 log = logging.getLogger(__name__)
@@ -38,7 +38,7 @@ _EXPLICIT_PART = Kernel(
 class Integrator:
     def __init__(self, model: Model) -> None:
         self._model, self._stepper, self._seed = model, Stepper(model), Seed(model)
-        self._work = [Sphere(model).field() for _ in range(3)]
+        self._work = model.scratch(3)
         self._norm = model.backend.zeros(1, np.float64)
         self.time, self.steps, self._has_warned = 0.0, 0, False
 

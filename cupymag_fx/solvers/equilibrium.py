@@ -33,7 +33,7 @@ class StableEquilibrator:
             Damping(model) if solver.method == "gspm" else Minimizer(model, preconditioner)
         )
         self._check = StabilityCheck(model, preconditioner) if solver.stability_check else None
-        self._start = self._sphere.field()
+        self._start = model.scratch(2)[1]
 
     @property
     def steps(self) -> int:

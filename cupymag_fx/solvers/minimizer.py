@@ -49,7 +49,7 @@ class Minimizer:
     def __init__(self, model: Model, preconditioner: HessianPreconditioner) -> None:
         self._model, self._backend, self._precondition = model, model.backend, preconditioner
         self._sphere, self.steps = Sphere(model), 0
-        self._old_m, self._old_g, self._d, self._z = (self._sphere.field() for _ in range(4))
+        self._old_m, self._old_g, self._d, self._z = model.scratch(4)
         self._S, self._Y = (
             model.backend.zeros((DEPTH, model.m.size), np.float32) for _ in range(2)
         )

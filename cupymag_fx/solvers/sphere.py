@@ -52,9 +52,6 @@ class Sphere:
         self._model, self._backend = model, model.backend
         self._result = model.backend.zeros(2, np.float64)
 
-    def field(self) -> Array:
-        return self._backend.zeros(self._model.m.shape)
-
     def move(self, start: Array, step: float, direction: Array) -> None:
         """m = start + step * direction, back on the spheres."""
         self._backend.launch(_MOVE, len(start), start, step, direction, self._model.m)

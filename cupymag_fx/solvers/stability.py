@@ -13,7 +13,7 @@ from cupymag_fx.physics.energy import Measurement
 from cupymag_fx.physics.model import Model
 from cupymag_fx.solvers.preconditioner import HessianPreconditioner
 from cupymag_fx.solvers.seeds import Seed
-from cupymag_fx.solvers.sphere import Sphere, dot, load
+from cupymag_fx.solvers.sphere import dot, load
 from cupymag_fx.solvers.watch import Watch
 
 MAX_ITERATIONS = 2000
@@ -51,7 +51,7 @@ r[3 * i + #] = Hx# - value * w[i] * x#;""",
 @dataclass(frozen=True)
 class Mode:
     curvature: float  # in units of Ms
-    direction: Array
+    direction: Array  # the first scratch field
 
 
 def _lowest_combination(sums: np.ndarray, rounding: float) -> tuple[float, np.ndarray]:
@@ -74,7 +74,7 @@ def _lowest_combination(sums: np.ndarray, rounding: float) -> tuple[float, np.nd
 class StabilityCheck:
     def __init__(self, model: Model, preconditioner: HessianPreconditioner) -> None:
         self._model, self._precondition, self._seed = model, preconditioner, Seed(model)
-        self._work = [Sphere(model).field() for _ in range(7)]
+        self._work = model.scratch(7)
         self._sums = model.backend.zeros(13, np.float64)
         self._gram, self._residual = self._sums[:12], self._sums[12:]
         # A curvature is uncertain by about the torque that is left.

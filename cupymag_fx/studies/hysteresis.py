@@ -32,8 +32,10 @@ class Hysteresis(Study):
         line = np.array(spec.start) - np.array(spec.stop)
         self._length = float(np.linalg.norm(line))
         self.axis = line / self._length
-        self.states = {"last": self._sphere.field(), "before_last": self._sphere.field()}
-        self._trend = self._sphere.field()
+        self.states = {
+            name: self.model.backend.zeros(self.model.m.shape) for name in ("last", "before_last")
+        }
+        self._trend = self.model.scratch(1)[0]
         self.progress |= {
             "places": [],  # of the last two rows
             "along": 0.0,  # the last row's m along the axis

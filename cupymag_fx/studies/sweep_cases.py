@@ -38,8 +38,9 @@ def _rows(path: Path) -> list[Values]:
     text = decode(read_bytes(path))
     if UNDECODABLE in text:
         raise InputError(f"{path} is not UTF-8; save it as 'CSV UTF-8'")
-    text = re.sub(r"\A\s*(sep=.\n)?", "", text)
-    delimiter = max(",;\t", key=text.partition("\n")[0].count)
+    # Blanked, not cut, so that line numbers stay true.
+    text = re.sub(r"\A(\s|sep=.\n|#.*\n)*", lambda title: "\n" * title[0].count("\n"), text)
+    delimiter = max(",;\t", key=text.lstrip().partition("\n")[0].count)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     lines = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
     lines = [(number, row) for number, row in lines if any(row) and not row[0].startswith("#")]

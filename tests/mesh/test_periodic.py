@@ -84,9 +84,7 @@ def test_faces_that_do_not_match_carry_no_false_charges(tmp_path, caplog):
 def test_the_cavity_converges_on_faces_that_do_not_match(tmp_path):
     errors = [
         cavity_energy(
-            write_unmatched(tmp_path / f"{n}.msh", 1 / n, 0.3) | {"defect_tags": ["pore"]},
-            100e-9,
-            30e-9,
+            write_unmatched(tmp_path / f"{n}.msh", 1 / n, 0.3) | {"defect_tags": ["pore"]}
         ).error
         for n in (8, 16, 32)
     ]

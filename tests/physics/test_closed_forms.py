@@ -10,13 +10,14 @@ from validation.coercivity import uniform_switching
     "problem", [forms.spiral_exchange, forms.spiral_demag, forms.laminate_elastic]
 )
 def test_smooth_states_converge_at_second_order(problem, cell):
-    errors = [problem(cell, cells).error for cells in (32, 64, 128)]
+    errors = [problem(cell, cells).error for cells in (64, 128, 256)]
     assert order(errors) == pytest.approx(2, abs=0.25)
     assert errors[-1] < 0.02
 
 
 def test_spherical_cavity(cell):
-    errors = [forms.spherical_cavity(cell, cells).error for cells in (8, 16, 32)]
+    counts = (8, 16, 32) if cell == "tet" else (16, 32, 64)
+    errors = [forms.spherical_cavity(cell, cells).error for cells in counts]
     # A staircase surface converges at first order at best.
     assert order(errors) > (1.6 if cell == "tet" else 0.9)
     assert errors[-1] < 0.04

@@ -45,7 +45,7 @@ extern "C" int launch(unsigned blocks, unsigned threads, {parameters}) {{
 _PLAIN = "for (threadIdx.x = threads; threadIdx.x--;) kernel({names});"
 _WITH_BARRIERS = """
 Thread all[1024];
-for (unsigned t = 0; t < threads; ++t) all[t] = kernel({names});
+for (unsigned t_ = 0; t_ < threads; ++t_) all[t_] = kernel({names});
 for (unsigned done = 0; done < threads;) {{
     for (threadIdx.x = threads; threadIdx.x--;) {{
         all[threadIdx.x].handle.resume();
@@ -53,7 +53,7 @@ for (unsigned done = 0; done < threads;) {{
     }}
     if (done && done < threads) return 1;
 }}
-for (unsigned t = 0; t < threads; ++t) all[t].handle.destroy();
+for (unsigned t_ = 0; t_ < threads; ++t_) all[t_].handle.destroy();
 """
 _TYPES = {
     "long": np.int64,

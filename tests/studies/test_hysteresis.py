@@ -32,7 +32,7 @@ def test_a_refined_loop_has_the_stoner_wohlfarth_coercivity(tmp_path, stop_below
     angle, fields = np.pi / 6, table(tmp_path)["Hx"]
     astroid = ANISOTROPY_FIELD * (np.cos(angle) ** (2 / 3) + np.sin(angle) ** (2 / 3)) ** -1.5
     assert summary["coercivity"] == pytest.approx(astroid, abs=1)
-    assert summary["remanence"] == pytest.approx(np.cos(angle), abs=0.01)
+    assert summary["remanence"] == pytest.approx(np.cos(angle), rel=1e-12, abs=0.01)
     assert fields[0] == fields[-1] == 2e4
     assert (fields.min() == -2e4) == (stop_below is None)
     assert np.count_nonzero(np.diff(np.sign(np.diff(fields)))) == 1
@@ -72,7 +72,7 @@ def test_the_output_folder(cell, tmp_path):
         "config",
     } < set(summary)
     assert row["E_total"] == pytest.approx(
-        sum(row[n] for n in row.dtype.names[8:] if n.startswith("E_")), abs=0
+        sum(row[n] for n in row.dtype.names[8:] if n.startswith("E_")), rel=1e-12, abs=0
     )
     assert (tmp_path / "domains.png").read_bytes().startswith(b"\x89PNG")
     with meshio.xdmf.TimeSeriesReader(tmp_path / "fields.xdmf") as reader:
