@@ -17,6 +17,8 @@ from cupymag_fx.mesh.mesh import Mesh
 from cupymag_fx.mesh.periodic import pair
 
 _CHUNK_ENTRIES = 300_000  # of element matrices: a chunk's arrays then stay in the cache
+# Each DOLFINx mesh takes about ten MPI communicators, of which a process has 2048.
+_LIVE_CHUNKS = 64
 
 
 def _components(argument: Expr) -> int:
@@ -49,13 +51,19 @@ class Assembler:
         self.regions = [int(region) for region in np.unique(mesh.regions)]
         self._chunks: dict[int, list[Chunk]] = {}
         cells = {region: layout.local_cells(region) for region in self.regions}
-        step = _CHUNK_ENTRIES // mesh.cells.shape[1] ** 2
+        step = max(
+            _CHUNK_ENTRIES // mesh.cells.shape[1] ** 2,
+            2 * sum(map(len, cells.values())) // _LIVE_CHUNKS,
+        )
+        chunks: list[Chunk] = []
         for region, own in cells.items():
-            self._chunks[region] = [
-                Chunk(layout.mesh, own[i : i + step], layout.prolongation, self.symbols)
-                for i in range(0, len(own), step)
-            ]
-        chunks = [chunk for chunks in self._chunks.values() for chunk in chunks]
+            self._chunks[region] = []
+            for part in (own[i : i + step] for i in range(0, len(own), step)):
+                chunks.append(Chunk(layout.mesh, part, layout.prolongation, self.symbols))
+                self._chunks[region].append(chunks[-1])
+                if len(chunks) > _LIVE_CHUNKS:
+                    chunks[-1].release()
+        self._transient = set(chunks[_LIVE_CHUNKS:])
         keys = np.sort(np.concatenate([np.empty(0, np.int64), *(c.keys for c in chunks)]))
         keys, size = keys[np.diff(keys, prepend=-1) > 0], layout.all.total
         self._slots = {chunk: np.searchsorted(keys, chunk.keys) for chunk in chunks}
@@ -78,18 +86,24 @@ class Assembler:
             by_region[region] = compiled[key]
         return by_region
 
+    def _pieces(self, form: Expr) -> Iterator[tuple[Chunk, Any]]:
+        for region, compiled in self._compile(form).items():
+            for chunk in self._chunks[region]:
+                yield chunk, compiled
+                if chunk in self._transient:
+                    chunk.release()
+
     def _square_blocks(self, form: Expr, height: int) -> BlockMatrix:
-        compiled, size = self._compile(form), self.layout.all.total
+        size = self.layout.all.total
         if self._congruent and is_same_in_every_cell(form):
-            element = self._congruent.element_blocks(compiled, height)
+            element = self._congruent.element_blocks(self._compile(form), height)
             values = self._congruent.spread @ element.values
             return BlockMatrix(self._starts, self._columns, values, element.mixing, size)
         values = np.zeros((len(self._columns), height * height))
-        for region, piece in compiled.items():
-            for chunk in self._chunks[region]:
-                slots, entries = self._slots[chunk], chunk.matrix(piece)
-                entries += values.take(slots, axis=0)
-                values[slots] = entries
+        for chunk, compiled in self._pieces(form):
+            slots, entries = self._slots[chunk], chunk.matrix(compiled)
+            entries += values.take(slots, axis=0)
+            values[slots] = entries
         blocks = values.reshape(-1, height, height)
         return BlockMatrix.from_blocks(self._starts, self._columns, blocks, size)
 
@@ -110,9 +124,8 @@ class Assembler:
     def vector(self, form: Expr, nodes: Nodes) -> np.ndarray:
         """This rank's rows of a linear form, (nodes, components)."""
         total = np.zeros((self.layout.all.total, _components(form.arguments()[0])))
-        for region, piece in self._compile(form).items():
-            for chunk in self._chunks[region]:
-                chunk.add_vector(piece, total)
+        for chunk, compiled in self._pieces(form):
+            chunk.add_vector(compiled, total)
         return total[nodes.merged[nodes.owned]]
 
 

@@ -1,5 +1,6 @@
 """DOLFINx on a bounded number of cells at a time, which caps the memory that set-up takes."""
 
+from functools import cached_property
 from typing import Any
 
 import dolfinx
@@ -51,18 +52,28 @@ class Chunk:
     def __init__(
         self, mesh: Mesh, cells: np.ndarray, prolongation: sparse.csr_array, symbols: Symbols
     ) -> None:
-        self._symbols = symbols
-        nodes, local = np.unique(basix_order(mesh.cells[cells]), return_inverse=True)
-        element = symbols.element((3,))
-        self._mesh = dolfinx.mesh.create_mesh(MPI.COMM_SELF, local, element, mesh.points[nodes])
-        self._spaces: dict[tuple[int, ...], Any] = {}
-        self._patterns: dict[tuple[int, ...], Any] = {}
+        self._symbols, self._source, self._cells = symbols, mesh, cells
+        self.release()
         geometry, dofs = self._mesh.geometry, self._space(()).dofmap.list
+        nodes = np.unique(mesh.cells[cells])
         node_of_dof = np.empty(len(nodes), dtype=int)
         node_of_dof[dofs] = nodes[geometry.input_global_indices[geometry.dofmaps[0]]]
         self._points = mesh.points[node_of_dof]
         self.prolongation = prolongation[node_of_dof]
         self.keys, self.merge = self._merging(dofs)
+
+    @cached_property
+    def _mesh(self) -> Any:
+        corners = basix_order(self._source.cells[self._cells])
+        nodes, local = np.unique(corners, return_inverse=True)
+        element, points = self._symbols.element((3,)), self._source.points[nodes]
+        return dolfinx.mesh.create_mesh(MPI.COMM_SELF, local, element, points)
+
+    def release(self) -> None:
+        """Drop DOLFINx's objects, which are built again when needed."""
+        vars(self).pop("_mesh", None)
+        self._spaces: dict[tuple[int, ...], Any] = {}
+        self._patterns: dict[tuple[int, ...], Any] = {}
 
     def _merging(self, dofs: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
         """The entries of PᵀKP as row * size + column, and the matrix that sums K's into them."""

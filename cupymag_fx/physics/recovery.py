@@ -21,15 +21,19 @@ class Recovery:
         layout, symbols = context.layout, assembler.symbols
         self._in_magnet = layout.magnetic.merged[layout.magnetic.owned] - layout.all.owned.start
         self._magnet = restrict(charges.transposed(), layout.magnetic, layout.all)
-        self._defects: list[tuple[int, np.ndarray, np.ndarray, BlockMatrix]] = []
-        for region in set(assembler.regions) - {MAGNET}:
-            lumped = gspm.mass(1, symbols.test(), symbols.dx(region))
-            weights = assembler.vector(lumped, layout.all)[:, 0] / layout.length**3
+        defects = set(assembler.regions) - {MAGNET}
+        solids = defects & set(self._elasticity.crystal.stiffness) if self._elasticity else defects
+        self._defects: list[tuple[bool, np.ndarray, np.ndarray, BlockMatrix]] = []
+        for is_pore, regions in ((True, defects - solids), (False, solids)):
+            if not regions:
+                continue
+            dx = symbols.dx(tuple(sorted(regions)))
+            weights = assembler.vector(gspm.mass(1, symbols.test(), dx), layout.all)[:, 0]
             weights[self._in_magnet] = 0
             rows = np.flatnonzero(weights > 0)
-            matrix = charge_matrix(assembler, symbols.dx(region)).transposed()
+            matrix = charge_matrix(assembler, dx).transposed()
             matrix = matrix.take(rows + layout.all.owned.start, layout.all.merged)
-            self._defects.append((region, rows, weights[rows], matrix))
+            self._defects.append((is_pore, rows, weights[rows] / layout.length**3, matrix))
 
     def _gradient(self, values: np.ndarray) -> np.ndarray:
         whole = self._context.layout.all.gather(values)[:, None]
@@ -54,7 +58,7 @@ class Recovery:
             slopes = [self._gradient(component) for component in u.T]
             local = np.column_stack([(slopes[i][:, j] + slopes[j][:, i]) / 2 for i, j in PAIRS])
             fields["strain"] = elasticity.crystal.strain_unit * (local + mean / MANDEL)
-            for region, rows, _, _ in self._defects:
-                if region not in elasticity.crystal.stiffness:
+            for is_pore, rows, _, _ in self._defects:
+                if is_pore:
                     fields["strain"][rows] = 0
         return fields

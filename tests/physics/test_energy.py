@@ -169,3 +169,15 @@ def test_single_precision_agrees_with_double(cell):
         sim.set_magnetization(wavy)
         results.append(sim.energies((1e4, 0, 0)))
     assert results[1] == pytest.approx(results[0], rel=1e-4, abs=0)
+
+
+def test_hundreds_of_defects_equal_one_in_a_smaller_box():
+    def energies(count):
+        centres = 30e-9 * np.indices((count,) * 3).reshape(3, -1).T + 5e-9
+        defects = [{"shape": "cuboid", "size": [10e-9] * 3, "center": c} for c in centres]
+        mesh = {"box": [30e-9 * count] * 3, "size": 10e-9, "defects": defects}
+        return {
+            k: e / count**3 for k, e in forms.simulation(forms.COUPLED, mesh).energies().items()
+        }
+
+    assert energies(7) == pytest.approx(energies(1), rel=1e-9, abs=1e-30)
