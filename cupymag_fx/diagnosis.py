@@ -53,7 +53,8 @@ def report(engine: Engine) -> Iterator[str]:
     nodes = model.layout.all.total
     yield f"mesh: {nodes} nodes after periodic merging, {len(mesh.cells)} {mesh.cell_name} cells"
     for region, volume in enumerate(np.bincount(mesh.regions, mesh.volumes())):
-        yield f"  volume of {'the magnet' if region == MAGNET else f'region {region}'}: {volume:.6g} m^3"
+        name = "the magnet" if region == MAGNET else f"region {region}"
+        yield f"  volume of {name}: {volume:.6g} m^3"
     yield (
         f"cell size: {size:.3g} m, which is {size / exchange_length:.2f} exchange lengths of "
         f"{exchange_length:.3g} m"
@@ -61,7 +62,7 @@ def report(engine: Engine) -> Iterator[str]:
     _ = engine.integrator if isinstance(config.study, Dynamics) else engine.equilibrator
     yield (
         f"memory: {model.backend.bytes_held / 1e9:.3g} GB on the backend, and about "
-        f"{peak_memory(nodes, mesh.is_hex, config.coupled) / 1e9:.2g} GB on the host during set-up, "
+        f"{peak_memory(nodes, mesh.is_hex, config.coupled) / 1e9:.2g} GB on the host at set-up, "
         f"of {machine_memory() / 1e9:.3g} GB"
     )
     lowered = {term.name: term.kind.value for term in model.terms}

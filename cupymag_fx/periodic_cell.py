@@ -46,7 +46,19 @@ class PeriodicCell:
 
     def assemble(self, L: Expr) -> np.ndarray:
         """A linear form as (n,) or (components, n), so that L(u) is `(assemble(L) * u).sum()`."""
+        self._check(L, 1)
         return self._in_public_shape(self._assembler.vector(L, self._nodes), L)
+
+    def _check(self, form: Expr, rank: int) -> None:
+        if len(form.arguments()) != rank:
+            raise InputError(
+                "a needs the trial and the test function, and L the test function only"
+            )
+        regions = self._assembler.regions
+        for integral in form.integrals():
+            is_known = integral.subdomain_id() in ("everywhere", *regions)
+            if integral.integral_type() != "cell" or not is_known:
+                raise InputError(f"integrals must be over dx, or over dx(k) with k in {regions}")
 
     def _in_public_shape(self, values: np.ndarray, L: Expr) -> np.ndarray:
         return self._nodes.gather(values).T.reshape(*L.arguments()[0].ufl_shape, -1)
@@ -54,6 +66,8 @@ class PeriodicCell:
     def solve(self, a: Expr, L: Expr, tolerance: float = 1e-10) -> np.ndarray:
         """The solution at `points`. Where it is free by a constant, its mean is zero."""
         backend, assembler, total = self._backend, self._assembler, self._backend.comm.allreduce
+        self._check(a, 2)
+        self._check(L, 1)
         with blaming("the form a"):
             matrix = assembler.matrix(a, self._nodes)
         load = assembler.vector(L, self._nodes)

@@ -99,9 +99,8 @@ def replay(tree, target, from_host):
             inside(tree, command, environment, folder, uid, volume)
             results = Path(volume) / "results/quickstart"
             assert (results / "domains.png").stat().st_uid == uid != 0
-            print(
-                f"--- user {uid}: coercivity {json.loads((results / 'summary.json').read_text())['coercivity']}"
-            )
+            summary = json.loads((results / "summary.json").read_text())
+            print(f"--- user {uid}: coercivity {summary['coercivity']}", flush=True)
 
 
 if __name__ == "__main__":

@@ -41,7 +41,7 @@ def test_bad_input_exits_2_and_names_the_key(cli, config, tmp_path, change, mess
     code, text = cli("run", config, "--set", change, "-o", "out")
     assert (code, "Traceback" in text) == (2, False)
     assert message in text
-    assert not (tmp_path / "out" / "table.csv").exists()
+    assert not (tmp_path / "out").exists()
 
 
 def test_a_run_that_does_not_converge_exits_1_and_can_be_given_more_steps(cli, config, tmp_path):

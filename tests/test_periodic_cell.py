@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from ufl import dot, grad
+from ufl import dot, ds, grad
 
 from cupymag_fx import InputError, PeriodicCell
 
@@ -21,3 +21,6 @@ def test_problems_without_a_solution_here_are_refused():
         box.solve(laplacian, v * box.dx)
     with pytest.raises(InputError, match="symmetric and positive"):
         box.solve(laplacian + u.dx(0) * v * box.dx, v.dx(0) * box.dx)
+    for measure in (ds, box.dx(1)):
+        with pytest.raises(InputError, match="integrals must be over dx"):
+            box.assemble(v * measure)

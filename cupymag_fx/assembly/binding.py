@@ -2,6 +2,7 @@
 
 import inspect
 import numbers
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -47,16 +48,31 @@ def as_expression(value: Any) -> Expr:
 
 
 def call(function: Function, symbols: Symbols, supplied: Mapping[str, Any], *first: Expr) -> Expr:
-    """Numbers become constants and functions of position become expressions."""
-    named = {}
+    """Numbers become constants and functions of position become expressions.
+
+    A function that needs a number's value, as an index or for NumPy, gets plain numbers instead.
+    """
+    named, plain = {}, {}
     for key, value in arguments(function, {"x": symbols.x, **supplied}, len(first)).items():
         if isinstance(value, Function):
             with blaming(f"parameter '{key}'"):
                 value = _of_position(value, symbols)
-        elif isinstance(value, np.ndarray | numbers.Real | tuple | list):
-            value = value if isinstance(value, bool) else symbols.constant(value)
+        elif (
+            isinstance(value, np.ndarray | numbers.Real | tuple | list) and type(value) is not bool
+        ):
+            array = np.asarray(value, dtype=float)
+            plain[key] = array if array.ndim else int(array) if array % 1 == 0 else float(array)
+            value = symbols.constant(array)
         named[key] = value
-    return as_expression(invoke(function, *first, **named))
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", "Couldn't map")  # UFL's reply to float(constant)
+            return as_expression(invoke(function, *first, **named))
+    except InputError as with_constants:
+        try:
+            return as_expression(invoke(function, *first, **named | plain))
+        except InputError:
+            raise with_constants from None
 
 
 def _of_position(function: Function, symbols: Symbols) -> Expr:

@@ -16,7 +16,7 @@ M = per_item("m", 3)
 
 
 class Sites:
-    """Lowers expressions, and samples the position and the parameters that they turn out to read."""
+    """Lowers expressions, and samples the position and the parameters that they read."""
 
     def __init__(
         self, symbols: Symbols, points: np.ndarray, inputs: Mapping[Expr, np.ndarray] | None = None

@@ -62,7 +62,8 @@ def row_product(mixing: np.ndarray, lanes: int, streams: bool) -> tuple[str, lis
     if streams:
         lines.append("prefetch(column + 512); prefetch(rows + 3 * i + 128);")
         lines += [f"prefetch((const char*)value + {ahead});" for ahead in (2048, 2112)]
-    entries = [_entry(runs, name, mixing.shape, lanes, streams) for name in names]
+        lines.append(f"prefetch(x + (i + 1024) * {mixing.shape[2]});")
+    entries = [_entry(runs, n, mixing.shape, lanes, streams and n == names[-1]) for n in names]
     lines += [f"for (; left >= {len(names)}; left -= {len(names)}) {{", *entries, "}"]
     if len(names) == 2:
         lines += [f"if (left) {entries[0]}", "even0 += odd0;"]

@@ -72,7 +72,8 @@ def _find(use: Any, info: ValidationInfo) -> Function:
 
     if name.lower() not in BUILT_IN:
         raise ValueError(
-            f"'{name}' is neither FILE.py:FUNCTION nor a built-in term; {suggestion(name, BUILT_IN)}"
+            f"'{name}' is neither FILE.py:FUNCTION nor a built-in term; "
+            + suggestion(name, BUILT_IN)
         )
     return from_callable(BUILT_IN[name.lower()])
 

@@ -35,7 +35,11 @@ class Shape(Section):
 
     @property
     def half_extents(self) -> np.ndarray:
-        return np.array(self.size) / 2 if self.size else np.ones(3) * (self.radii or self.radius)
+        return (
+            np.array(self.size) / 2
+            if self.size
+            else np.ones(3) * np.array(self.radii or self.radius)
+        )
 
     @property
     def frame(self) -> np.ndarray:

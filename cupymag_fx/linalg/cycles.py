@@ -1,4 +1,4 @@
-"""Preconditioners that smooth around a coarse solve: the auxiliary grid, and algebraic multigrid."""
+"""Preconditioners that smooth around a coarse solve: the auxiliary grid, and multigrid."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

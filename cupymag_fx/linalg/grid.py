@@ -55,7 +55,7 @@ class Grid:
         return from_grid_operator.for_components(components), to_grid.for_components(components)
 
     def element_symbols(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Per unit volume and frequency, for trilinear elements: ∫ u v, ∫ u ∂_i v, ∫ ∂_i u ∂_j v."""
+        """For trilinear elements, by frequency and volume: ∫ u v, ∫ u ∂_i v, ∫ ∂_i u ∂_j v."""
         lines = [*map(fft.fftfreq, self.shape[:2]), fft.rfftfreq(self.shape[2])]
         angles = 2 * np.pi * np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, 3)
         masses = (2 + np.cos(angles)) / 3

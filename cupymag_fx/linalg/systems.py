@@ -46,7 +46,7 @@ _REMEMBER = Kernel(
 
 
 class System(ABC):
-    """Write `rhs`, then solve. The result is valid until the next solve, which may destroy `rhs`."""
+    """Write `rhs`, then solve. A solve may destroy `rhs`, and the last solve's result."""
 
     method: str
     rhs: Array
@@ -107,7 +107,7 @@ class IterativeSystem(System):
         return self._fresh
 
     def trial(self, precondition: Preconditioner) -> float:
-        """The iterations for seven digits on a random problem: a count, so that the choice repeats."""
+        """The iterations for seven digits on a random problem. Unlike a time, a count repeats."""
         self._backend.write(
             self._fresh, np.random.default_rng(0).standard_normal(self.diagonal.shape)
         )

@@ -68,7 +68,7 @@ def _freedom(offsets: np.ndarray, allowed: np.ndarray, exact_for: int) -> np.nda
 def balance(
     mesh: Mesh, faces: Faces, prolongation: sparse.csr_array, kept: np.ndarray
 ) -> sparse.csr_array:
-    """Adjust the weights as little as possible, so that each function has one integral on both faces.
+    """Adjust the weights, least in norm, so that each function has one integral on both faces.
 
     Plain interpolation does not, and a uniform magnet would then see charges of the order of Ms.
     """

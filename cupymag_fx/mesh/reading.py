@@ -52,7 +52,7 @@ def _tagged(data: Any, solids: list[int], tag: int | str) -> np.ndarray:
         name.lower(): v[0] for name, v in data.field_data.items() if np.size(v) == 2 and v[1] == 3
     }
     if tag.lower() in sets:
-        members = [*sets[tag.lower()], *[[]] * len(data.cells)]
+        members: list[Any] = [*sets[tag.lower()], *[[]] * len(data.cells)]
         inside = [np.isin(np.arange(len(data.cells[i])), members[i]) for i in solids]
         if not any(block.any() for block in inside):
             raise InputError(f"mesh.defect_tags: '{tag}' covers no solid cell")

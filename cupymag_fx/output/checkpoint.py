@@ -1,4 +1,4 @@
-"""The checkpoint file. docs/outputs.md describes the format, which every later release must open."""
+"""The checkpoint file. docs/outputs.md has the format, which every later release must open."""
 
 import json
 from collections.abc import Iterator

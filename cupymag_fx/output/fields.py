@@ -59,7 +59,8 @@ class FieldSeries:
     def index(self, times: Mapping[int, float]) -> None:
         mesh = self._mesh
         geometry = (
-            f'<Topology TopologyType="{mesh.cell_name.title()}" NumberOfElements="{len(mesh.cells)}">'
+            f'<Topology TopologyType="{mesh.cell_name.title()}" '
+            f'NumberOfElements="{len(mesh.cells)}">'
             f"{_item('mesh.h5', 'cells', mesh.cells.shape, 'Int', 4)}</Topology>\n"
             '<Geometry GeometryType="XYZ">'
             f"{_item('mesh.h5', 'points', mesh.points.shape, 'Float', 8)}</Geometry>\n"
@@ -77,7 +78,8 @@ class FieldSeries:
                 data = _item(self._path(row).name, name, (len(mesh.points), width), "Float", 4)
                 kind = "Vector" if width == 3 else "Tensor6"
                 lines.append(
-                    f'<Attribute Name="{name}" AttributeType="{kind}" Center="Node">{data}</Attribute>'
+                    f'<Attribute Name="{name}" AttributeType="{kind}" Center="Node">'
+                    f"{data}</Attribute>"
                 )
             lines.append("</Grid>")
         write_atomically(self._folder / INDEX, "\n".join([*lines, "</Grid></Domain></Xdmf>\n"]))

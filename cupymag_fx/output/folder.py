@@ -1,5 +1,6 @@
 """The output folder: who may write there, and which of its files are a run's results."""
 
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,6 +11,7 @@ from cupymag_fx.errors import InputError
 from cupymag_fx.output import checkpoint, cupymag, fields, table
 
 SUMMARY, CURVE, DOMAINS = "summary.json", "curve.png", "domains.png"
+_LOCK = ".lock"
 _RESULTS = (
     *(table.NAME, SUMMARY, CURVE, DOMAINS, fields.INDEX),
     *(f"{fields.FOLDER}/mesh.h5", f"{fields.FOLDER}/{'[0-9]' * 6}.h5"),
@@ -24,7 +26,7 @@ def results_in(folder: Path) -> list[Path]:
 @contextmanager
 def exclusive(folder: Path) -> Iterator[None]:
     """Hold the folder for one run. The lock ends with its process, however that ends."""
-    lock = FileLock(folder / ".lock", timeout=2)
+    lock, is_new = FileLock(folder / _LOCK, timeout=2), not folder.exists()
     try:
         folder.mkdir(parents=True, exist_ok=True)
         lock.acquire()
@@ -36,3 +38,5 @@ def exclusive(folder: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
+        if is_new and {path.name for path in folder.iterdir()} <= {_LOCK}:
+            shutil.rmtree(folder, ignore_errors=True)

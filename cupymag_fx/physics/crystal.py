@@ -14,6 +14,7 @@ from cupymag_fx.errors import InputError, blaming
 from cupymag_fx.forms import Expr, elasticity
 from cupymag_fx.mesh.mesh import MAGNET
 from cupymag_fx.physics.part import Context
+from cupymag_fx.physics.terms import rotation
 
 
 def _cubic(function: object, values: object, keys: tuple[str, ...]) -> Function:
@@ -27,8 +28,7 @@ class Crystal:
     def __init__(self, context: Context, regions: list[int]) -> None:
         material, self._context = context.config.material, context
         self._symbols = symbols = context.sites.symbols
-        axes = context.supplied["axes"]
-        self._axes = symbols.constant(axes) if isinstance(axes, np.ndarray) else axes
+        self._axes = rotation(material, symbols)
         with blaming("material.stiffness"):
             cubic = _cubic(elasticity.cubic_stiffness, material, CUBIC_STIFFNESS)
             host, samples = self._stiffness(material.stiffness or cubic, MAGNET)

@@ -136,7 +136,8 @@ class Energy:
         self._programs.gradient(len(self.m), self._arrays | {"result": self._sums})
         energies = dict(zip(self.names, backend.download(self._sums)))
         causes = [
-            f"term '{name}' gives NaN or infinity in its {'field' if math.isfinite(energy) else 'energy'}"
+            f"term '{name}' gives NaN or infinity in its "
+            + ("field" if math.isfinite(energy) else "energy")
             for name, energy in energies.items()
             if not (np.isfinite(self.gradient_of([name])).all() and math.isfinite(energy))
         ]

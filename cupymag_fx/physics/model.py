@@ -39,7 +39,9 @@ class Model:
             from_callable(energies.exchange, A=material.A),
             from_callable(energies.anisotropy, K1=material.K1),
         )
-        self.terms = [make_term(function, context) for function in (*core, *config.terms)]
+        self.terms = [
+            make_term(function, material, assembler.symbols) for function in (*core, *config.terms)
+        ]
         of_kind = {kind: [term for term in self.terms if term.kind is kind] for kind in Kind}
 
         self.diffusion = Diffusion(backend, laplacian_matrix(assembler), context.weights)
@@ -67,8 +69,8 @@ class Model:
         if solver.torque < floor:
             remedy = ", or use double precision" if self.backend.is_single else ""
             raise InputError(
-                f"solver.torque: {solver.precision} precision cannot reach {solver.torque:g} A/m on "
-                f"this mesh. Ask for {1.05 * floor:.2g} A/m or more{remedy}"
+                f"solver.torque: {solver.precision} precision cannot reach {solver.torque:g} A/m "
+                f"on this mesh. Ask for {1.05 * floor:.2g} A/m or more{remedy}"
             )
 
     def _local_stiffness(self, pointwise: PointwiseTerms) -> float:

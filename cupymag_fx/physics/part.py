@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-import ufl
 
 from cupymag_fx.assembly.assembler import Assembler
 from cupymag_fx.assembly.calculus import tangent
@@ -13,6 +12,7 @@ from cupymag_fx.assembly.scalars import Scalar, in_order, parameter, source
 from cupymag_fx.assembly.sites import M, Sites
 from cupymag_fx.backends.protocol import Array, Backend
 from cupymag_fx.config.schema import Config
+from cupymag_fx.errors import InputError
 from cupymag_fx.forms import MU0, gspm
 from cupymag_fx.linalg.grid import Grid
 
@@ -32,18 +32,12 @@ class Context:
         self.grid = Grid(backend, self.layout)
         lumped = gspm.mass(1, symbols.test(), symbols.dx_magnet)
         self.weights = assembler.vector(lumped, self.nodes)[:, 0] / self.length**3
+        if backend.comm.allreduce(int((self.weights <= 0).sum())):
+            raise InputError("mesh: the magnet's opposite faces differ too much; make them match")
         self.volume = float(self.layout.all.total)
         self.magnet_volume: float = backend.comm.allreduce(float(self.weights.sum()))
         self.arrays: dict[str, Array] = {"w": backend.upload(self.weights)}
         self._moving = {"m"}
-
-    @property
-    def supplied(self) -> dict[str, Any]:
-        """What a user's function gets just by naming it."""
-        axes = self.config.material.rotation
-        if np.array_equal(axes, np.eye(3)):
-            return {"axes": ufl.Identity(3), "Ms": self.Ms}
-        return {"axes": axes, "Ms": self.Ms}
 
     def allocate(self, name: str, shape: int | tuple[int, ...], dtype: Any = None) -> None:
         """An array that depends on m, and `d_name` for its derivative along a direction `d_m`."""
@@ -61,7 +55,7 @@ class Context:
         return W * (total * parameter(1 / self.magnet_volume))
 
     def typical(self, graphs: np.ndarray) -> float:
-        """The typical norm of local graphs over directions of m, the same on any number of ranks."""
+        """The r.m.s. norm of local graphs, over the magnet and over directions of m."""
         directions = np.random.default_rng(0).standard_normal((3, 16))
         directions /= np.linalg.norm(directions, axis=0)
         total = 0.0
@@ -87,4 +81,4 @@ class Part:
         """Fill the arrays that the graphs read, for `m`, to an r.m.s. `error` in the field."""
 
     def prepare_derivative(self, reduction: float) -> None:
-        """Fill their derivatives along `d_m`, with solves that cut their residual by `reduction`."""
+        """Fill their derivatives along `d_m`, with solves that cut residuals by `reduction`."""

@@ -11,10 +11,11 @@ from cupymag_fx.assembly.calculus import degrees
 from cupymag_fx.assembly.codegen import per_item
 from cupymag_fx.assembly.scalars import in_order
 from cupymag_fx.assembly.sites import M, Sites
+from cupymag_fx.assembly.symbols import Symbols
 from cupymag_fx.config.functions import Function
+from cupymag_fx.config.material import Material
 from cupymag_fx.errors import InputError, blaming
 from cupymag_fx.forms import Expr
-from cupymag_fx.physics.part import Context
 
 
 class Kind(Enum):
@@ -31,10 +32,16 @@ class Term:
     is_homogeneous: bool  # of degree two exactly, with no linear or constant part
 
 
-def make_term(function: Function, context: Context) -> Term:
-    symbols = context.sites.symbols
+def rotation(material: Material, symbols: Symbols) -> Expr:
+    """`axes`, in a form that costs nothing in a kernel if the crystal is not rotated."""
+    is_aligned = np.array_equal(material.rotation, np.eye(3))
+    return ufl.Identity(3) if is_aligned else symbols.constant(material.rotation)
+
+
+def make_term(function: Function, material: Material, symbols: Symbols) -> Term:
+    supplied = {"axes": rotation(material, symbols), "Ms": material.Ms}
     with blaming(f"term '{function.name}'"):
-        density = call(function, symbols, context.supplied, symbols.m)
+        density = call(function, symbols, supplied, symbols.m)
         if density.ufl_shape or density.ufl_free_indices:
             shape = density.ufl_shape or "with a free index"
             raise InputError(f"an energy density must be a scalar, not a tensor {shape}")

@@ -94,7 +94,7 @@ class Integrator:
         self._model.energy.apply_field(field, self.time)
 
     def _run(self, times: np.ndarray, field: Vector | Function, watch: Watch) -> bool:
-        """Step through the times. False means that m turned too fast, and those steps were undone."""
+        """Step through the times. False means that m turned too fast, and was put back."""
         model, stepper, saved = self._model, self._stepper, self._work[0]
         stepper.configure(times[1] - times[0], None)
         state = model.energy.measure()

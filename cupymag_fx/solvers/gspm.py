@@ -17,14 +17,15 @@ GYROMAGNETIC_RATIO = 1.76085963e11  # rad/(s T)
 
 _BEGIN = Kernel(
     "gspm_begin",
-    "real dtau, const real* g, const real* normal, const real* m, real* start, real* multiplier, real* b",
+    "real dtau, const real* g, const real* normal, const real* m, "
+    "real* start, real* multiplier, real* b",
     unrolled(3, "start[3 * i + #] = m[3 * i + #];\nb[3 * i + #] = -dtau * g[3 * i + #];")
     + "\nmultiplier[i] = normal[i];",
 )
 
 
 def _precess(a: int) -> Kernel:
-    """Steps 2 to 4: turn component `a`. `d` holds G(m) - m, and `solved` the last solve's result."""
+    """Steps 2 to 4: turn component `a`. `d` holds G(m) - m, and `solved` the last solution."""
     b, c, last = (a + 1) % 3, (a + 2) % 3, f"3 * i + {a - 1}"
     # With a frozen field, the solve gave G of the last change; a refreshed one gave d itself.
     update = f"d[{last}] = solved[i] + (is_frozen ? d[{last}] - change[{last}] : 0);\n"

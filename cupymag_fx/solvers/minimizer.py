@@ -1,6 +1,6 @@
 """Preconditioned L-BFGS on the unit spheres, with a cap on each step's rotation.
 
-Steps are judged by slopes, which keep their digits long after differences of energy have lost theirs.
+Steps are judged by slopes, which keep their digits long after energy differences lose theirs.
 """
 
 import numpy as np

@@ -77,8 +77,8 @@ class StabilityCheck:
         self._work = model.scratch(7)
         self._sums = model.backend.zeros(13, np.float64)
         self._gram, self._residual = self._sums[:12], self._sums[12:]
-        # A curvature is uncertain by about the torque that is left.
-        self.threshold = model.torque_goal
+        # A curvature is uncertain by about the torque that is left, or by rounding.
+        self.threshold = max(model.torque_goal, 1e-8, 10 * model.backend.epsilon)
 
     def lowest_mode(self, state: Measurement, watch: Watch) -> Mode:
         """At the state just evaluated. The start is random, since the last equilibrium's mode would

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from cupymag_fx.assembly.symbols import Symbols
 from cupymag_fx.backends.protocol import Backend
 from cupymag_fx.config.loading import Case
 from cupymag_fx.config.schema import Config
@@ -15,6 +16,7 @@ from cupymag_fx.mesh.build import build
 from cupymag_fx.mesh.mesh import Mesh
 from cupymag_fx.output import checkpoint, cupymag, hdf5
 from cupymag_fx.physics.model import Model
+from cupymag_fx.physics.terms import make_term
 from cupymag_fx.ranks import on_first_rank
 from cupymag_fx.solvers.dynamics import Integrator
 from cupymag_fx.solvers.equilibrium import StableEquilibrator
@@ -50,6 +52,15 @@ def _warn(config: Config, mesh: Mesh) -> None:
             size,
             size / exchange_length,
         )
+    for index, shape in enumerate(config.mesh.shapes):
+        if shape.shape != "cuboid" and shape.half_extents.min() < (
+            config.mesh.defect_size or 0.7 * size
+        ):
+            log.warning(
+                "%s.%d is under two cells across, so its meshed volume may be far off",
+                config.mesh.shapes_key,
+                index,
+            )
     if config.stress.voigt.any() and not config.coupled:
         log.warning("stress has no effect, since magnetoelastic is false")
 
@@ -58,6 +69,8 @@ class Engine:
     def __init__(self, case: Case, backend: Backend, mesh: Mesh | None = None) -> None:
         """Given a mesh, such as a checkpoint's, it leaves the first state to the caller."""
         started, config, comm = time.perf_counter(), case.config, backend.comm
+        for term in config.terms:  # a bad one is refused before the mesh is built
+            make_term(term, config.material, Symbols("tetrahedron"))
         initial = np.array([1.0, 0.0, 0.0])
         if mesh is None:
             mesh, initial = on_first_rank(comm, lambda: _mesh_and_state(config, comm.size))

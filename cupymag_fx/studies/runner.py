@@ -53,8 +53,8 @@ def _checkpoint_to_resume(
     if (existing := _results_to_lose(case, path)) and not overwrite:
         advice = "it has no checkpoint to resume" if resume else "continue them with --resume"
         raise InputError(
-            f"{path} already holds results, such as {existing[0].name}: {advice}; replace them with "
-            "--overwrite, or choose another folder with -o"
+            f"{path} already holds results, such as {existing[0].name}: {advice}; "
+            "replace them with --overwrite, or choose another folder with -o"
         )
     return None
 
@@ -70,7 +70,7 @@ def _clear(case: Case, path: Path) -> None:
 
 @contextmanager
 def _deferred_signals() -> Iterator[list[int]]:
-    """Collect Ctrl-C and SIGTERM, so that the run can save first. A second Ctrl-C ends it at once."""
+    """Collect Ctrl-C and SIGTERM, so that the run saves first. A second Ctrl-C does not wait."""
     received: list[int] = []
 
     def note(number: int, _: object) -> None:

@@ -13,7 +13,7 @@ from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from cupymag_fx import processes, ranks
 from cupymag_fx.backends.selection import gpu_count
@@ -88,7 +88,7 @@ def _executor(workers: int | None, cases: int, backend: str) -> Iterator[Executo
             index = [rank for rank, _ in neighbours].index(comm.rank)
             _places.put(_place(index, processes.cores() // sharing, gpus))
         with MPICommExecutor(comm) as executor:
-            yield executor
+            yield cast(Executor | None, executor)
         return
     count = max(1, min(workers or gpus or processes.cores(), gpus or processes.cores(), cases))
     for index in range(count):

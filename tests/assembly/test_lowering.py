@@ -1,4 +1,6 @@
-"""Lowered terms against DOLFINx's own assembly of the same form, on a mesh that it builds itself."""
+"""Lowered terms against DOLFINx's own assembly of the same form, on a mesh of its own."""
+
+import math
 
 import basix.ufl
 import numpy as np
@@ -264,3 +266,13 @@ def test_a_compilation_that_was_killed_does_not_block_the_next(tmp_path, monkeyp
 def test_a_bad_term_is_named_with_its_cause(term, cause):
     with pytest.raises(InputError, match=f"term 'mine'.*{cause}"):
         simulate(small(terms=[term | {"name": "mine"}])).energies()
+
+
+def test_a_term_may_use_its_parameters_as_plain_numbers():
+    def plain(m, K, index, angle, axis):
+        along = ufl.dot(m, ufl.as_vector(axis / np.linalg.norm(axis)))
+        return K * math.cos(angle) * m[index] * along
+
+    term = {"use": plain, "K": 100, "index": 2, "angle": np.pi / 3, "axis": [0, 5, 0]}
+    sim = simulate(small(terms=[term], mesh={"defects": []}, initial=[0, 3, 4]))
+    assert sim.energies()["plain"] / BOX.prod() == pytest.approx(24)

@@ -104,7 +104,8 @@ mesh = {"box": [16e-8, 4e-8, 4e-8], "size": 1e-8, "particles": [particle]}
 sim = Simulation.from_dict({"material": {"preset": "Fe"}, "mesh": mesh})
 sim.relax((1e5, 0, 0))
 model = sim._model
-counts = model.backend.comm.gather([model.long_range.systems["elastic"].operator.rows, model.nodes.count])
+rows = model.long_range.systems["elastic"].operator.rows
+counts = model.backend.comm.gather([rows, model.nodes.count])
 if counts:
     print(json.dumps(counts))
 """

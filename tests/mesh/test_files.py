@@ -143,9 +143,9 @@ def _broken(kind):
         points[21] = points[22]
     elif kind == "parts":
         points, cells = (
-            np.vstack([points, points + [3, 0, 0]]),
+            np.vstack([points, points + 3 * np.eye(3)[0]]),
             np.vstack([cells, cells + len(points)]),
-        )  # noqa: RUF005
+        )
     else:
         cells = np.delete(cells, {"hole": 13, "notch": 26}[kind], axis=0)
     return Mesh(points, cells, np.zeros(len(cells), dtype=int))

@@ -1,4 +1,4 @@
-"""Runs CUDA source over its launch grid on the host. Threads that meet at barriers are coroutines."""
+"""Runs CUDA source over its launch grid on the host. Threads with barriers are coroutines."""
 
 import ctypes
 import hashlib
@@ -17,7 +17,8 @@ struct Dimension {{ unsigned x; }};
 static Dimension threadIdx, blockIdx, gridDim;
 struct Thread {{
     struct promise_type {{
-        Thread get_return_object() {{ return {{std::coroutine_handle<promise_type>::from_promise(*this)}}; }}
+        using Handle = std::coroutine_handle<promise_type>;
+        Thread get_return_object() {{ return {{Handle::from_promise(*this)}}; }}
         std::suspend_always initial_suspend() {{ return {{}}; }}
         std::suspend_always final_suspend() noexcept {{ return {{}}; }}
         void return_void() {{}}
