@@ -30,6 +30,6 @@ def compress(output, stresses, edge=320e-9, radius=30e-9):
 
 if __name__ == "__main__":
     print(f"without a defect, m leaves x at {THRESHOLD / 1e6:.1f} MPa")
-    stresses = [-1e6 * mpa for mpa in (0, 8, 16, 24, 28, 32, 36, 40, 44, 48, 60)]
+    stresses = [1e6 * mpa for mpa in (0, -8, -16, -24, -28, -32, -36, -40, -44, -48, -60)]
     for stress, m in compress("results/galfenol", stresses).items():
         print(f"{stress / 1e6:4.0f} MPa: mean m = {m.round(3)}")

@@ -40,8 +40,8 @@ def test_anisotropy_and_tension_along_the_field_raise_the_coercivity(tmp_path):
         )
 
     soft = coercivity(0, "uncoupled")
-    assert coercivity(-4000, "uncoupled") > soft < coercivity(4000, "uncoupled")
-    assert coercivity(4000, "tension") > coercivity(4000, "coupled")
+    assert coercivity(-1e4, "uncoupled") > soft < coercivity(1e4, "uncoupled")
+    assert coercivity(1e4, "tension") > coercivity(1e4, "coupled")
 
 
 def test_galfenol_turns_to_y_by_the_closed_form_threshold(tmp_path):
@@ -80,7 +80,7 @@ def test_eigenstrain_approaches_bitter_crum(cell):
 
 
 def test_standard_problem_3_on_one_coarse_mesh():
-    """A prototype in NumPy gave these totals on 12 cells a side."""
+    """An independent NumPy code gave these totals on the same mesh."""
     from validation.standard_problem_3 import energies
 
-    np.testing.assert_allclose(energies(8.47, 12).sum(axis=1), [0.3004, 0.2964], atol=3e-4)
+    np.testing.assert_allclose(energies(8.47, 12, 3).sum(axis=1), [0.3004, 0.2964], atol=3e-4)

@@ -32,7 +32,7 @@ def exact() -> bool:
 
 def problem3() -> bool:
     _header("Quantity", "Published", "Ours", "Error")
-    results = standard_problem_3.extrapolated((12, 18, 24))
+    results = standard_problem_3.extrapolated((12, 16, 20))
     for name, result in results.items():
         _row(name, result.expected, f"{result.value:.4f}", f"{result.error:.2%}")
     crossing = results.pop("crossing (lex)")

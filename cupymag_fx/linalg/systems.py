@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from functools import partial
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from cupymag_fx.linalg.grid import Grid
 
 # Multigrid takes about this many products' worth of time to gain seven digits.
 _MULTIGRID_COST = 110
-_TRIAL_LIMIT = 200
+_TRIAL_DIGITS, _TRIAL_LIMIT = 5, 200  # five digits are within single precision
 
 # The best guess along the last change of the solution, in the energy norm.
 _PROJECT = Kernel(
@@ -112,19 +113,9 @@ class IterativeSystem(System):
             self._fresh, np.random.default_rng(0).standard_normal(self.diagonal.shape)
         )
         self.operator.apply(self._fresh, self.rhs)
+        solve = partial(self._cg.solve, precondition, self.rhs, self._fresh, from_zero=True)
         try:
-            return (
-                7
-                / 5
-                * self._cg.solve(
-                    precondition,
-                    self.rhs,
-                    self._fresh,
-                    from_zero=True,
-                    reduction=1e-5,
-                    limit=_TRIAL_LIMIT,
-                )
-            )
+            return 7 / _TRIAL_DIGITS * solve(reduction=10.0**-_TRIAL_DIGITS, limit=_TRIAL_LIMIT)
         except RunError:
             return math.inf
 
