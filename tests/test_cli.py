@@ -39,14 +39,16 @@ def config(tmp_path):
 )
 def test_bad_input_exits_2_and_names_the_key(cli, config, tmp_path, change, message):
     code, text = cli("run", config, "--set", change, "-o", "out")
-    assert (code, "Traceback" in text) == (2, False)
+    assert code == 2
+    assert "Traceback" not in text
     assert message in text
     assert not (tmp_path / "out").exists()
 
 
 def test_a_run_that_does_not_converge_exits_1_and_can_be_given_more_steps(cli, config, tmp_path):
     code, text = cli("run", config, "-o", "out", "--set", "solver.max_steps=2")
-    assert (code, "no equilibrium in 2 steps" in text) == (1, True)
+    assert code == 1
+    assert "no equilibrium in 2 steps" in text
     assert (tmp_path / "out/table.csv").read_text().splitlines()[1].split(",")[-2] == "0"
     assert json.loads((tmp_path / "out/summary.json").read_text())["status"] == "failed"
     assert cli("run", config, "-o", "out", "--resume")[0] == 0

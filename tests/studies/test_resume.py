@@ -95,7 +95,8 @@ def test_results_are_never_overwritten_without_the_flag(finished, cli):
     before, run = (finished / "table.csv").read_bytes(), ("run", "case.yaml", "-o", "out")
     (finished / "notes.txt").write_text("mine")
     code, text = cli(*run)
-    assert (code, "--overwrite" in text) == (2, True)
+    assert code == 2
+    assert "--overwrite" in text
     assert cli(*run, "--overwrite", "--set", "mesh.defects.0.radii=[1e-10,1e-10,1e-10]")[0] == 2
     assert cli(*run, "--resume", "--set", "solver.torque=2")[0] == 0
     assert (finished / "table.csv").read_bytes() == before
@@ -113,7 +114,8 @@ def test_a_resume_refuses_other_physics(finished, cli, tmp_path):
         ("study.step=1", "study.step"),
     ):
         code, text = cli(*run, "--set", change)
-        assert (code, key in text) == (2, True)
+        assert code == 2
+        assert key in text
     (tmp_path / "terms.py").write_text(TERM_FILE.replace("/ 2", "/ 3"))
     assert "terms.0.use" in cli(*run)[1]
 
@@ -121,14 +123,15 @@ def test_a_resume_refuses_other_physics(finished, cli, tmp_path):
 def test_a_saved_state_starts_a_run_on_its_own_mesh_only(finished, cli):
     sim = simulate(small(initial=finished))
     assert sim.mean_magnetization[0] == pytest.approx(table(finished)["mx"][-1], rel=1e-12)
-    for change, cause in (("mesh.size=5e-9", "another mesh"), ("mesh.defects=[]", "other defects")):
+    for change, cause in (
+        ("mesh.size=5e-9", "another mesh"),
+        ("mesh.defects=[]", "a mesh with other defects"),
+    ):
         code, text = cli(
             "check", "case.yaml", "--set", "initial=out/checkpoint.h5", "--set", change
         )
-        assert (
-            code,
-            f"initial: it was saved on {'' if 'mesh' in cause else 'a mesh with '}{cause}" in text,
-        ) == (2, True)
+        assert code == 2
+        assert f"initial: it was saved on {cause}" in text
 
 
 def test_damaged_and_newer_checkpoints_are_refused(finished, cli):
@@ -150,7 +153,9 @@ def test_a_full_disk_leaves_the_last_good_checkpoint(finished, cli, tmp_path, wr
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(os, "fsync", fsync)
         code, text = cli("run", "case.yaml", "-o", "full")
-    assert (code, "No space left on device" in text, "Traceback" in text) == (1, True, False)
+    assert code == 1
+    assert "No space left on device" in text
+    assert "Traceback" not in text
     assert checkpoint.load(tmp_path / "full/checkpoint.h5").rows
     assert cli("run", "case.yaml", "-o", "full", "--resume")[0] == 0
     assert (tmp_path / "full/table.csv").read_text() == (finished / "table.csv").read_text()
@@ -164,7 +169,8 @@ def test_a_nan_stops_the_run_with_its_cause(cli, tmp_path):
         tmp_path / "case.yaml", small(study=TILTED_SWEEP, terms=[{"use": "terms.py:fragile"}])
     )
     code, text = cli("run", config, "-o", "out")
-    assert (code, "term 'fragile' gives NaN" in text) == (1, True)
+    assert code == 1
+    assert "term 'fragile' gives NaN" in text
     saved = checkpoint.load(tmp_path / "out/checkpoint.h5")
     assert len(saved.rows) == len(table(tmp_path / "out")) > 1
     assert np.isfinite(saved.states["m"]).all()

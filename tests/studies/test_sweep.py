@@ -81,7 +81,8 @@ def test_failed_cases_do_not_stop_the_rest_and_stale_ones_are_not_reused(cli, tm
         "out",
     ]
     code, text = cli(*arguments)
-    assert (code, "2 of 3 cases failed" in text) == (1, True)
+    assert code == 1
+    assert "2 of 3 cases failed" in text
     bad, unconverged, good = rows(tmp_path / "out")
     assert "solver.max_steps" in bad["message"]
     assert "no equilibrium" in unconverged["message"]
