@@ -38,6 +38,8 @@ def pick(value: Any, choices: tuple[str, ...]) -> str:
     for option in choices:
         if str(value).strip().lower() == option.lower():
             return option
+    if value is None:
+        raise ValueError(f"is empty; choose from {', '.join(choices)}")
     raise ValueError(f"'{value}' is not known; {suggestion(value, choices)}")
 
 
