@@ -161,7 +161,8 @@ def bloch_wall(cell: str, cells: int) -> Comparison:
 
 
 def cubic_voigt(c11: float, c12: float, c44: float) -> np.ndarray:
-    return np.diag([c11 - c12] * 3 + [c44] * 3) + c12 * np.outer(*[[1, 1, 1, 0, 0, 0]] * 2)
+    normal = [1, 1, 1, 0, 0, 0]
+    return np.diag([c11 - c12] * 3 + [c44] * 3) + c12 * np.outer(normal, normal)
 
 
 def laminate_energy(

@@ -54,7 +54,8 @@ def _from_file(path: Path, name: str) -> Function:
         raise ValueError(f"{path} failed to load: {type(error).__name__}: {error}") from None
     if not callable(namespace.get(name)):
         known = [key for key, value in namespace.items() if inspect.isfunction(value)]
-        raise ValueError(f"{path} has no function '{name}'; {suggestion(name, known)}")
+        hint = suggestion(name, known) if known else "it defines none"
+        raise ValueError(f"{path} has no function '{name}'; {hint}")
     return Function(namespace[name], {}, name, f"{path}:{name}", _digest(source))
 
 

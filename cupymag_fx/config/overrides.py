@@ -30,6 +30,8 @@ def apply(data: dict[str, Any], assignments: Iterable[str]) -> dict[str, Any]:
     data = copy.deepcopy(data)
     for assignment in assignments:
         key, text = split(assignment)
+        if not text or text.startswith("#"):  # as from a shell variable that is not set
+            raise InputError(f"'{assignment}' gives no value; write null to clear a key")
         *parents, last = re.sub(r"\[(\d+)\]", r".\1", key).split(".")
         container = data
         for part in parents:

@@ -79,7 +79,12 @@ def parse(text: str, source: str) -> Any:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         hint = "; use spaces, not tabs" if "\\t" in str(error.problem) else ""
         raise InputError(f"{source}: line {line}: not valid YAML: {error.problem}{hint}") from None
-    except (yaml.YAMLError, InputError) as error:
+    except yaml.reader.ReaderError as error:
+        line = text.count("\n", 0, error.position) + 1
+        raise InputError(
+            f"{source}: line {line}: remove the control character U+{error.character:04X}"
+        ) from None
+    except InputError as error:
         raise InputError(f"{source}: {error}") from None
 
 

@@ -52,11 +52,14 @@ def _plain_text(data: bytes, kind: str) -> str | None:
 
 def load(path: Path) -> Any:
     kind, data = format_of(path), read_bytes(path)
+    if not data.strip():
+        raise InputError("it is empty")
     text = _plain_text(data, kind)
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
         if text is not None:
             path = Path(folder) / path.name
-            path.write_text(text)
+            # meshio reads Gmsh's names as UTF-8, and the other formats in the locale's encoding.
+            path.write_text(text, "utf-8" if kind == "gmsh" else None, errors="replace")
         try:
             return getattr(meshio, kind).read(str(path))
         except Exception as error:  # meshio fails on a damaged file in many ways

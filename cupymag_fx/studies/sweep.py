@@ -59,7 +59,7 @@ def _run(job: Job) -> str | None:
     try:
         with writing(job.folder):
             job.folder.mkdir(exist_ok=True)
-            with (job.folder / LOG).open("a") as stream:
+            with (job.folder / LOG).open("a", encoding="utf-8") as stream:
                 start = stream.tell()
                 streams: Any = {"stdin": subprocess.DEVNULL, "stdout": stream, "stderr": stream}
                 code = subprocess.run(command, env=place, **streams).returncode

@@ -43,7 +43,8 @@ def _rows(path: Path) -> list[Values]:
     delimiter = max(",;\t", key=text.lstrip().partition("\n")[0].count)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     lines = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
-    lines = [(number, row) for number, row in lines if any(row) and not row[0].startswith("#")]
+    # A comment needs its space, or a spreadsheet's #REF! or #N/A would drop a case unseen.
+    lines = [(n, row) for n, row in lines if any(row) and not re.match(r"#(\s|$)", row[0])]
     if len(lines) < 2:
         raise InputError(f"{path} needs a header of config keys, and a row for each case")
     header = lines[0][1]
@@ -52,6 +53,10 @@ def _rows(path: Path) -> list[Values]:
         raise InputError(f"{path}: the header names a key twice")
     rows = []
     for number, row in lines[1:]:
+        if marked := [cell for cell in row if cell.startswith("#")]:
+            raise InputError(
+                f"{path}: line {number}: '{marked[0]}' is not a value; a comment starts with '# '"
+            )
         values = {key: cell for key, cell in zip(header, row) if key and cell}
         if len(values) != len(keys) or len(values) != sum(map(bool, row)):
             raise InputError(f"{path}: line {number} needs one value for each of {', '.join(keys)}")

@@ -61,6 +61,7 @@ def test_configs_as_editors_save_them(tmp_path, data):
         (TEXT.replace("1.0e-8", "1,0e-8").encode(), "mesh.size.*decimal point"),
         (TEXT.replace("  size", "\tsize").encode(), "line 5.*tabs"),
         ((TEXT + "mesh: {}").encode(), "line 10: duplicate key 'mesh'"),
+        (TEXT.replace("hex", "hex\0").encode(), "line 6: remove the control character U.0000"),
         (b"", "must hold keys"),
         (b"a: " + b"[" * 5000, "nested deeper than 20"),
         (b"a: &a [*a]", "aliases expand"),
@@ -72,11 +73,17 @@ def test_configs_as_editors_save_them(tmp_path, data):
         ),
         (b"#" * 1_000_001, "at most 1000000 bytes"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_unreadable_configs_name_the_cause(tmp_path, data, cause):
     with pytest.raises(InputError, match=cause):
         load(tmp_path, data)
+
+
+@pytest.mark.parametrize("text", ["", " ", "#N/A"])
+def test_an_override_without_a_value_does_not_clear_the_key(text):
+    with pytest.raises(InputError, match="gives no value"):
+        overrides.apply(small(), [f"study.refine={text}"])
 
 
 @given(

@@ -5,7 +5,7 @@ from pathlib import Path
 import meshio
 import numpy as np
 import pytest
-from cases import ROOT, SHARED, save, simulate, small
+from cases import ROOT, SHARED, execute, save, simulate, small
 
 from cupymag_fx import InputError
 from cupymag_fx.config.geometry import MeshSpec
@@ -84,6 +84,17 @@ def test_a_comsol_style_file_gives_the_energy_of_its_source(field, encoding, tmp
         demag(CAVITY), rel=2e-5, abs=0
     )
     assert "interpolation" not in caplog.text
+
+
+def test_a_comment_in_another_script_is_read_in_an_ascii_locale(tmp_path, monkeypatch):
+    for name, value in {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}.items():
+        monkeypatch.setenv(name, value)
+    text = "$ Länge in µm\n" + comsol_text(made(**CAVITY), "free")
+    (tmp_path / "a.nas").write_text(text, "utf-8")
+    config = save(tmp_path / "case.yaml", small() | {"mesh": {"file": "a.nas", "unit": "nm"}})
+    done = execute("mesh", config, "-o", tmp_path / "a.vtu")
+    assert done.returncode == 0, done.stderr
+    assert made(file=tmp_path / "a.vtu", unit=1).volumes().sum() == pytest.approx(1e6, rel=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -171,6 +182,7 @@ def test_bad_files_and_tags_are_refused(tmp_path):
     for content, tags, message in (
         (text[: len(text) // 2], [], "not a valid gmsh file"),
         (re.sub(r"(\d)\.(\d\d)", r"\1,\2", text), [], "decimal points"),
+        ("\n", [], "it is empty"),
         (text, [5], "5 covers no cell; the file has tags 1, 2"),
         (text, ["defekt"], "did you mean 'defect'"),
     ):

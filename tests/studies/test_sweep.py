@@ -105,9 +105,17 @@ def test_tables_as_spreadsheets_save_them(tmp_path, text):
     assert cases == [{"a.b": "1.5", "c": "[1, 2]", "d": d} for d in ("[1,2]", "{e: 3}")]
 
 
-def test_a_decimal_comma_is_not_taken_for_two_values(tmp_path):
-    (tmp_path / "cases.csv").write_text("a,b\n1,5,2\n")
-    with pytest.raises(InputError, match="line 2 needs one value for each"):
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("1,5,2", "line 3 needs one value for each"),
+        ("#REF!,2", "line 3: '#REF!' is not a value"),
+        ("1,#N/A", "line 3: '#N/A' is not a value"),
+    ],
+)
+def test_decimal_commas_and_spreadsheet_errors_are_refused(tmp_path, row, message):
+    (tmp_path / "cases.csv").write_text(f"a,b\n# a comment, in a row\n{row}\n3,4\n")
+    with pytest.raises(InputError, match=message):
         sweep_cases.cases([], tmp_path / "cases.csv")
 
 
