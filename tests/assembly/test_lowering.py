@@ -240,7 +240,7 @@ def test_a_compilation_that_was_killed_does_not_block_the_next(tmp_path, monkeyp
     monkeypatch.setenv("CUPYMAG_FX_CACHE", str(tmp_path))
     symbols = Symbols("tetrahedron")
     compile_form(symbols.test() * symbols.dx)
-    (marker,) = cache_folder("forms").glob("*.cached")
+    (marker,) = cache_folder("forms").glob("*/*.cached")
     marker.unlink()
     compile_form(symbols.test() * symbols.dx)
     assert marker.exists()
