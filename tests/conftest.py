@@ -18,6 +18,13 @@ def pytest_runtest_setup(item):
         pytest.skip(gpu_count()[1])
 
 
+@pytest.fixture(autouse=True)
+def unrendered(request, monkeypatch):
+    """Figures are built in every test, but rendering them takes longer than a small run."""
+    if not request.node.get_closest_marker("pictures"):
+        monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+
+
 @pytest.fixture(params=["hex", "tet"])
 def cell(request):
     return request.param

@@ -53,6 +53,7 @@ def test_the_api_page_has_every_public_member():
     }
 
 
+@pytest.mark.pictures
 @pytest.mark.parametrize("name", ["terms", "python"])
 def test_the_code_in_the_docs_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -66,7 +67,7 @@ def test_the_code_in_the_docs_runs(name, tmp_path, monkeypatch):
         assert spaces[0]["sim"].energies()["total"] / (126e-9 * 63e-9 * 6e-9) == pytest.approx(
             -1e5, rel=0.03
         )
-        assert (tmp_path / "helix.png").exists()
+        assert (tmp_path / "helix.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)

@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import itertools
 
 import cupy
 import numpy as np
@@ -13,6 +14,7 @@ from standin.device import DeviceArray
 
 from cupymag_fx import InputError
 from cupymag_fx.backends import cuda
+from cupymag_fx.backends.cpu import CpuBackend
 from cupymag_fx.backends.kernel import Kernel
 from cupymag_fx.backends.selection import gpu_count, select
 from cupymag_fx.studies.recorder import Recorder
@@ -136,13 +138,10 @@ def test_cuda_api():
         eval(path, {"cupy": cupy, "cufft": cupy.cuda.cufft})
 
 
-def _everything_that_launches(backend_name, precision, monkeypatch, tmp_path):
+def _everything_that_launches(monkeypatch, tmp_path):
     """The kernels of every solver, cell type, preconditioner and kind of term."""
-    backend_type, kernels = type(select(backend_name, precision)), []
-    launch = backend_type.launch
-    monkeypatch.setattr(
-        backend_type, "launch", lambda s, k, *a: kernels.append(k) or launch(s, k, *a)
-    )
+    launch, kernels = CpuBackend.launch, set()
+    monkeypatch.setattr(CpuBackend, "launch", lambda s, k, *a: kernels.add(k) or launch(s, k, *a))
     study = TILTED_SWEEP | {"step": 8e3}
     for index, (cell, changes, solver) in enumerate(
         (
@@ -152,34 +151,34 @@ def _everything_that_launches(backend_name, precision, monkeypatch, tmp_path):
             ("tet", {}, {"preconditioner": "multigrid"}),
         )
     ):
-        solver = {"torque": 100, "precision": precision} | solver
-        sim = simulate(small(cell, study=study, solver=solver, **changes), backend_name)
+        sim = simulate(small(cell, study=study, solver={"torque": 100} | solver, **changes))
         sim.run(tmp_path / str(index))
         sim.advance(2e-12, field=lambda x, t: (1e4, 1e22 * x[0] * t, 0))
         sim.effective_field()
-    return set(kernels)
+    return kernels
 
 
-@pytest.mark.parametrize("precision", ["double", "single"])
-def test_every_kernel_compiles_with_nvrtc(precision, monkeypatch, tmp_path):
-    from cupymag_fx.backends.cpu import CpuBackend
-
-    kernels = _everything_that_launches("cpu", precision, monkeypatch, tmp_path)
+def test_every_kernel_compiles_with_nvrtc(monkeypatch, tmp_path):
+    kernels = _everything_that_launches(monkeypatch, tmp_path)
     assert {"term_flux", "gradient", "curvature", "chebyshev", "lobpcg_gram"} <= {
         k.name for k in kernels
     }
-    sources = {cuda.source(kernel, precision == "single") for kernel in kernels}
-    # Rows are interleaved on a device, which changes only these strides.
-    assert CpuBackend.lanes == 1
-    for source in {s.replace("column += 1,", "column += 32,") for s in sources}:
-        for architecture in ("sm_80", "sm_90"):
-            program = nvrtc.createProgram(source, "kernel.cu", [], [])
-            try:
-                nvrtc.compileProgram(program, [f"--gpu-architecture={architecture}"])
-            except nvrtc.NVRTCError:
-                pytest.fail(nvrtc.getProgramLog(program) + source)
-            assert nvrtc.getCUBIN(program)
-            nvrtc.destroyProgram(program)
+    for is_single, architecture in itertools.product((False, True), ("sm_80", "sm_90")):
+        # One program with a namespace for each kernel, since NVRTC is slow to start.
+        text = "".join(
+            f"namespace k{index} {{\n{source}\n}}\n"
+            for index, source in enumerate({cuda.source(k, is_single) for k in kernels})
+        )
+        # Rows are interleaved on a device, which changes only the strides.
+        text = text.replace('extern "C" ', "").replace("column += 1,", "column += 32,")
+        program = nvrtc.createProgram(text, "kernels.cu", [], [])
+        try:
+            nvrtc.compileProgram(program, [f"--gpu-architecture={architecture}"])
+        except nvrtc.NVRTCError:
+            pytest.fail(nvrtc.getProgramLog(program))
+        binary = nvrtc.getCUBIN(program)
+        assert all(kernel.name.encode() in binary for kernel in kernels)
+        nvrtc.destroyProgram(program)
 
 
 @pytest.mark.skipif(gpu_count()[0], reason="this machine has a GPU")

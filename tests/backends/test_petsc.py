@@ -39,9 +39,13 @@ def test_ranks_agree_with_cpu(cell, ranks, tmp_path, cli):
         **({"study": {"kind": "relax", "field": [2e4, 5e3, 0]}} if ranks == 3 else {}),
     )
     assert cli("run", config, "-o", "cpu", "--backend", "cpu")[0] == 0
-    done = on_ranks(ranks, config, tmp_path / "petsc")
-    assert done.returncode == 0, done.stderr
-    assert done.stdout.count("results are in") == 1
+    if ranks == 1:
+        code, text = cli("run", config, "-o", "petsc", "--backend", "petsc")
+    else:
+        done = on_ranks(ranks, config, tmp_path / "petsc")
+        code, text = done.returncode, done.stdout + done.stderr
+    assert code == 0, text
+    assert text.count("results are in") == 1
     assert_same_table(tmp_path / "cpu", tmp_path / "petsc", 1e-5)
     with (
         hdf5.reading(tmp_path / "cpu/fields/000000.h5") as a,

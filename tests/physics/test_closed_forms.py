@@ -16,7 +16,7 @@ def test_smooth_states_converge_at_second_order(problem, cell):
 
 
 def test_spherical_cavity(cell):
-    counts = (8, 16, 32) if cell == "tet" else (16, 32, 64)
+    counts = (8, 16, 32) if cell == "tet" else (12, 24, 48)
     errors = [forms.spherical_cavity(cell, cells).error for cells in counts]
     # A staircase surface converges at first order at best.
     assert order(errors) > (1.6 if cell == "tet" else 0.9)

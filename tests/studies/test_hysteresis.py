@@ -49,6 +49,7 @@ def test_a_shifted_loops_coercivity_is_half_its_width():
     assert curve.coercivity() == 2
 
 
+@pytest.mark.pictures
 def test_the_output_folder(cell, tmp_path):
     config = small(cell, study=TILTED_SWEEP | {"stop_below": -0.5}, stress={"xy": 76e6})
     config["mesh"]["defects"] = [{"shape": "cuboid", "size": [80e-9, 70e-9, 10e-9]}]
@@ -88,10 +89,11 @@ def test_the_output_folder(cell, tmp_path):
     assert set(regions["region"][0]) == {0, 1}
 
 
+@pytest.mark.pictures
 def test_dynamics_samples_at_the_stated_times(tmp_path):
     study = {"kind": "dynamics", "field": [0, 1e4, 0], "duration": "25 ps", "every": "10 ps"}
     simulate(small(study=study)).run(tmp_path)
     rows = table(tmp_path)
     assert rows["t"].tolist() == [0, 1e-11, 2e-11, 2.5e-11]
     assert (np.diff(rows["E_total"]) < 0).all()
-    assert (tmp_path / "curve.png").exists()
+    assert (tmp_path / "curve.png").read_bytes().startswith(b"\x89PNG")

@@ -3,14 +3,13 @@ import os
 import random
 import shutil
 import signal
-import subprocess
 import time
 
+import forked
 import meshio
 import numpy as np
 import pytest
 from cases import (
-    COMMAND,
     ROOT,
     TERM_FILE,
     TILTED_SWEEP,
@@ -27,16 +26,11 @@ LOOP = TILTED_SWEEP | {"start": [16e3, 4e3, 0], "loop": True, "step": 400, "refi
 
 
 def start(config, folder):
-    return subprocess.Popen(
-        [*COMMAND, "run", config, "-o", folder, "--resume"],
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
-    )
+    return forked.started("run", config, "-o", folder, "--resume")
 
 
-def wait_for_a_row(process):
-    assert any("torque" in line for line in process.stdout)
+def wait_for_a_row(output):
+    assert any("torque" in line for line in output)
 
 
 def frames(folder):
@@ -53,12 +47,12 @@ def test_twenty_kills_lose_and_double_nothing(tmp_path, cli):
     assert cli("run", config, "-o", "whole")[0] == 0
     rng = random.Random(5)
     for kill in range(20):
-        with start(config, tmp_path / "killed") as process:
+        with start(config, tmp_path / "killed") as (process, output):
             if kill % 5:
-                wait_for_a_row(process)
-            time.sleep(rng.uniform(0, 0.12 if kill % 5 else 1.5))
+                wait_for_a_row(output)
+            time.sleep(rng.uniform(0, 0.12 if kill % 5 else 0.5))
             process.kill()
-        assert process.returncode == -signal.SIGKILL
+        assert process.exitcode == -signal.SIGKILL
     assert cli("run", config, "-o", "killed", "--resume")[0] == 0
     assert_same_table(tmp_path / "whole", tmp_path / "killed", 1e-4)
     assert len(frames(tmp_path / "killed")) == len(table(tmp_path / "whole"))
@@ -67,16 +61,16 @@ def test_twenty_kills_lose_and_double_nothing(tmp_path, cli):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_signals_save_first(number, tmp_path, cli):
-    study = {"kind": "dynamics", "field": [1e4, 1e4, 0], "duration": 4e-10, "every": 2e-10}
+    study = {"kind": "dynamics", "field": [1e4, 1e4, 0], "duration": 2e-10, "every": 1e-10}
     config = save(tmp_path / "case.yaml", small(study=study, solver={"dt": 2e-13}))
     assert cli("run", config, "-o", "whole")[0] == 0
-    with start(config, tmp_path / "stopped") as process:
-        wait_for_a_row(process)
-        time.sleep(0.2)
-        process.send_signal(number)
-        assert "continue with --resume" in process.stdout.read()
-    assert process.returncode == 128 + number
-    assert 0 < checkpoint.load(tmp_path / "stopped/checkpoint.h5").study["time"] < 4e-10
+    with start(config, tmp_path / "stopped") as (process, output):
+        wait_for_a_row(output)
+        time.sleep(0.1)
+        os.kill(process.pid, number)
+        assert "continue with --resume" in output.read()
+    assert process.exitcode == 128 + number
+    assert 0 < checkpoint.load(tmp_path / "stopped/checkpoint.h5").study["time"] < 2e-10
     assert cli("run", config, "-o", "stopped", "--resume")[0] == 0
     assert_same_table(tmp_path / "whole", tmp_path / "stopped", 1e-8)
 

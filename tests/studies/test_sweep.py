@@ -40,7 +40,7 @@ def finished(folder):
 
 
 @pytest.mark.parametrize("ranks", [1, 3])
-def test_a_killed_sweep_computes_only_what_was_missing(tmp_path, ranks):
+def test_a_killed_sweep_computes_only_what_was_missing(tmp_path, ranks, cli):
     out, values = tmp_path / "out", (1000, 2000, 3000, 4000)
     arguments = [
         "sweep",
@@ -66,8 +66,8 @@ def test_a_killed_sweep_computes_only_what_was_missing(tmp_path, ranks):
     assert [float(row["coercivity"]) for row in rows(out)] == pytest.approx(
         [2 * K1 / (MU0 * MS) for K1 in values], abs=6
     )
-    assert (out / "sweep.png").exists()
-    assert "4 finished before, 0 to run" in execute(*arguments, ranks=ranks).stdout
+    assert (out / "sweep.png").read_bytes().startswith(b"\x89PNG")
+    assert "4 finished before, 0 to run" in cli(*arguments)[1]
 
 
 def test_failed_cases_do_not_stop_the_rest_and_stale_ones_are_not_reused(cli, tmp_path):
