@@ -31,7 +31,7 @@ def config(cell: str, nodes: int, precision: str = "double") -> dict[str, Any]:
         },
         # A torque that single precision reaches too, so that both do the same work.
         "solver": {"dt": 3e-12, "alpha": 0.15, "torque": 5.0, "precision": precision},
-        "output": {"fields_every": 0},
+        "output": {"fields_every": 0, "pictures": False},
     }
 
 

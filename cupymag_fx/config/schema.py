@@ -117,6 +117,7 @@ class Solver(Section):
 class Output(Section):
     fields_every: Annotated[int, Field(ge=0)] = 1
     checkpoint_every: Duration = 600.0
+    pictures: bool = True
 
 
 class Config(Section):

@@ -126,7 +126,7 @@ class Recorder:
         self.saved_at = time.monotonic()
 
     def draw(self) -> None:
-        if not (self._writes and self.rows):
+        if not (self._writes and self.rows and self._model.config.output.pictures):
             return
         from cupymag_fx.output import domains
 
