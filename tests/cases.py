@@ -43,8 +43,9 @@ def small(cell="hex", **changes):
     defect = {"shape": "ellipsoid", "radii": [22e-9, 14e-9, 12e-9], "center": [42e-9, 33e-9, 24e-9]}
     mesh = {"box": [80e-9, 70e-9, 50e-9], "size": 10e-9, "cell": cell, "defects": [defect]}
     mesh |= changes.pop("mesh", {})
-    film = {"demag_factors": [0, 0, 1]}
-    return {"material": {"preset": "Ni50Fe50"}, "mesh": mesh, "body": film} | changes
+    output = {"pictures": False} | changes.pop("output", {})
+    film = {"material": {"preset": "Ni50Fe50"}, "body": {"demag_factors": [0, 0, 1]}}
+    return film | {"mesh": mesh, "output": output} | changes
 
 
 def simulate(config, backend="cpu"):

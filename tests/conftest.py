@@ -3,6 +3,8 @@ import os
 # Two pytest workers share two cores. Tests of threading set their own count.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# MPI ranks outnumber the cores too, so a waiting one must sleep.
+os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
 
 import pytest
 from hypothesis import settings
@@ -20,7 +22,7 @@ def pytest_runtest_setup(item):
 
 @pytest.fixture(autouse=True)
 def unrendered(request, monkeypatch):
-    """Figures are built in every test, but rendering them takes longer than a small run."""
+    """The examples build their figures, but rendering them takes longer than their runs."""
     if not request.node.get_closest_marker("pictures"):
         monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
 

@@ -36,7 +36,7 @@ def test_loops_around_each_shape_are_open_and_symmetric(tmp_path):
 def test_anisotropy_and_tension_along_the_field_raise_the_coercivity(tmp_path):
     def coercivity(K1, condition):
         return example("k1_series")["coercivity"](
-            tmp_path, K1, "sphere", condition, (200e-9, 200e-9, 80e-9)
+            tmp_path, K1, "sphere", condition, (200e-9, 200e-9, 80e-9), step=2000
         )
 
     soft = coercivity(0, "uncoupled")

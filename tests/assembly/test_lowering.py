@@ -36,13 +36,16 @@ def with_dolfinx(sim, density, rule):
     m.x.array[:] = sim.magnetization.T[merged].ravel()
     energy = density(m, ufl.SpatialCoordinate(domain)) * ufl.dx(domain, metadata=rule)
 
+    def compiled(form):
+        return fem.form(form, jit_options={"cffi_extra_compile_args": ["-O0", "-g0"]})
+
     def nodal(form):
         total = np.zeros(sim.points.T.shape)
-        np.add.at(total, merged, fem.assemble_vector(fem.form(form)).array.reshape(-1, 3))
+        np.add.at(total, merged, fem.assemble_vector(compiled(form)).array.reshape(-1, 3))
         return total.T
 
     weights = nodal(sum(ufl.TestFunction(V)) * ufl.dx)
-    return fem.assemble_scalar(fem.form(energy)), -nodal(ufl.derivative(energy, m)) / (
+    return fem.assemble_scalar(compiled(energy)), -nodal(ufl.derivative(energy, m)) / (
         MU0 * MS * weights
     )
 

@@ -172,8 +172,8 @@ def test_every_kernel_compiles_with_nvrtc(monkeypatch, tmp_path):
         # Rows are interleaved on a device, which changes only the strides.
         text = text.replace('extern "C" ', "").replace("column += 1,", "column += 32,")
         program = nvrtc.createProgram(text, "kernels.cu", [], [])
-        try:
-            nvrtc.compileProgram(program, [f"--gpu-architecture={architecture}"])
+        try:  # without the optimiser, which takes most of the time
+            nvrtc.compileProgram(program, [f"--gpu-architecture={architecture}", "-Ofc=max"])
         except nvrtc.NVRTCError:
             pytest.fail(nvrtc.getProgramLog(program))
         binary = nvrtc.getCUBIN(program)

@@ -52,6 +52,7 @@ def test_a_shifted_loops_coercivity_is_half_its_width():
 @pytest.mark.pictures
 def test_the_output_folder(cell, tmp_path):
     config = small(cell, study=TILTED_SWEEP | {"stop_below": -0.5}, stress={"xy": 76e6})
+    del config["output"]
     config["mesh"]["defects"] = [{"shape": "cuboid", "size": [80e-9, 70e-9, 10e-9]}]
     config["material"] |= {"lambda100": 0, "lambda111": 0}
     config |= {
@@ -92,7 +93,7 @@ def test_the_output_folder(cell, tmp_path):
 @pytest.mark.pictures
 def test_dynamics_samples_at_the_stated_times(tmp_path):
     study = {"kind": "dynamics", "field": [0, 1e4, 0], "duration": "25 ps", "every": "10 ps"}
-    simulate(small(study=study)).run(tmp_path)
+    simulate(small(study=study, output={"pictures": True})).run(tmp_path)
     rows = table(tmp_path)
     assert rows["t"].tolist() == [0, 1e-11, 2e-11, 2.5e-11]
     assert (np.diff(rows["E_total"]) < 0).all()

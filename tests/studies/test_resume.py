@@ -44,7 +44,8 @@ def test_twenty_kills_lose_and_double_nothing(tmp_path, cli):
         tmp_path / "case.yaml",
         small(study=LOOP, solver={"torque": 0.01}, output={"checkpoint_every": 0.005}),
     )
-    assert cli("run", config, "-o", "whole")[0] == 0
+    seldom = ("--set", "output.checkpoint_every=600")
+    assert cli("run", config, "-o", "whole", *seldom)[0] == 0
     rng = random.Random(5)
     for kill in range(20):
         with start(config, tmp_path / "killed") as (process, output):
@@ -53,7 +54,7 @@ def test_twenty_kills_lose_and_double_nothing(tmp_path, cli):
             time.sleep(rng.uniform(0, 0.12 if kill % 5 else 0.5))
             process.kill()
         assert process.exitcode == -signal.SIGKILL
-    assert cli("run", config, "-o", "killed", "--resume")[0] == 0
+    assert cli("run", config, "-o", "killed", "--resume", *seldom)[0] == 0
     assert_same_table(tmp_path / "whole", tmp_path / "killed", 1e-4)
     assert len(frames(tmp_path / "killed")) == len(table(tmp_path / "whole"))
     np.testing.assert_allclose(frames(tmp_path / "killed"), frames(tmp_path / "whole"), atol=1e-3)

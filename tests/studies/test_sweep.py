@@ -24,6 +24,7 @@ CRYSTAL = {
         "refine": 5,
         "stop_below": 0,
     },
+    "output": {"pictures": False},
 }
 
 
@@ -67,6 +68,7 @@ def test_a_killed_sweep_computes_only_what_was_missing(tmp_path, ranks, cli):
         [2 * K1 / (MU0 * MS) for K1 in values], abs=6
     )
     assert (out / "sweep.png").read_bytes().startswith(b"\x89PNG")
+    assert not list(out.glob("*/*.png"))
     assert "4 finished before, 0 to run" in cli(*arguments)[1]
 
 
