@@ -25,7 +25,6 @@ def uniform_switching(cell: str, cells: int) -> Comparison:
 def film_with_defect(
     size: float = 10e-9, torque: float = 1.0, step: float = 200.0, refine: float | None = 1.0
 ) -> float:
-    """The quick start's magnet."""
     defect = {"shape": "cuboid", "size": [80e-9, 80e-9, 20e-9]}
     mesh = {"box": [320e-9, 320e-9, 40e-9], "size": size, "defects": [defect]}
     study = {"start": [1000, 100, 0], "stop": [-3000, -300, 0], "step": step, "refine": refine}
