@@ -62,6 +62,9 @@ def _plot(path: Path, records: list[Record]) -> None:
             lines.setdefault(name, []).append((r["nodes"], r["seconds"]))
         for name, points in lines.items():
             axes.loglog(*zip(*sorted(points)), "o-", label=name)
+        sizes = sorted({nodes for points in lines.values() for nodes, _ in points})
+        axes.set_xticks(sizes, [f"{nodes:,}" for nodes in sizes])
+        axes.set_xticks([], minor=True)
         axes.set(title=task, xlabel="nodes", ylabel="seconds")
         axes.legend(fontsize="x-small")
     save(figure, path)
