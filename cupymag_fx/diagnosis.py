@@ -60,10 +60,10 @@ def report(engine: Engine) -> Iterator[str]:
         f"{exchange_length:.3g} m"
     )
     _ = engine.integrator if isinstance(config.study, Dynamics) else engine.equilibrator
+    peak = peak_memory(nodes * model.backend.memory_share, mesh.is_hex, config.coupled)
     yield (
         f"memory: {model.backend.bytes_held / 1e9:.3g} GB on the backend, and about "
-        f"{peak_memory(nodes, mesh.is_hex, config.coupled) / 1e9:.2g} GB on the host at set-up, "
-        f"of {machine_memory() / 1e9:.3g} GB"
+        f"{peak / 1e9:.2g} GB on the host at set-up, of {machine_memory() / 1e9:.3g} GB"
     )
     lowered = {term.name: term.kind.value for term in model.terms}
     lowered |= {"zeeman": Kind.POINTWISE.value}

@@ -42,6 +42,7 @@ class Backend(ABC):
     name: str
     hardware: str
     lanes = 1  # how many sparse rows are interleaved in memory
+    memory_share = 1.0  # one process's peak during set-up, against that of `cpu`
 
     def __init__(self, precision: str, comm: Any) -> None:
         self.is_single = precision == "single"

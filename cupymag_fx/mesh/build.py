@@ -31,8 +31,8 @@ def machine_memory() -> float:
     return min(limits)
 
 
-def _require_memory(key: str, nodes: float, is_hex: bool, coupled: bool, ranks: int) -> None:
-    needed, present = peak_memory(nodes / ranks, is_hex, coupled), machine_memory()
+def _require_memory(key: str, nodes: float, is_hex: bool, coupled: bool, share: float) -> None:
+    needed, present = peak_memory(nodes * share, is_hex, coupled), machine_memory()
     if needed > present:
         raise InputError(
             f"{key}: about {nodes:.3g} nodes need {needed / 1e9:.3g} GB of memory, and this "
@@ -48,17 +48,18 @@ def _nodes_near_shapes(spec: MeshSpec) -> float:
     return (2 + 1 / tetrahedra.GROWTH) * area / spec.defect_size**2
 
 
-def build(spec: MeshSpec, coupled: bool = False, ranks: int = 1) -> Mesh:
+def build(spec: MeshSpec, coupled: bool = False, share: float = 1.0) -> Mesh:
+    """`share` is the backend's `memory_share`."""
     if spec.file:
         from cupymag_fx.mesh.reading import read
 
         mesh = read(spec)
-        _require_memory("mesh.file", len(mesh.points), mesh.is_hex, coupled, ranks)
+        _require_memory("mesh.file", len(mesh.points), mesh.is_hex, coupled, share)
     else:
         is_hex, nodes = spec.cell != "tet", hexahedra.cell_counts(spec).prod()
-        _require_memory("mesh.size", nodes, is_hex, coupled, ranks)
+        _require_memory("mesh.size", nodes, is_hex, coupled, share)
         _require_memory(
-            "mesh.defect_size", nodes + _nodes_near_shapes(spec), is_hex, coupled, ranks
+            "mesh.defect_size", nodes + _nodes_near_shapes(spec), is_hex, coupled, share
         )
         mesh = hexahedra.generate(spec) if is_hex else tetrahedra.generate(spec)
     if not (mesh.regions == MAGNET).any():

@@ -26,16 +26,16 @@ log = logging.getLogger(__name__)
 COARSE_CELLS = 5.0  # exchange lengths
 
 
-def _mesh_and_state(config: Config, ranks: int) -> tuple[Mesh, np.ndarray]:
+def _mesh_and_state(config: Config, share: float) -> tuple[Mesh, np.ndarray]:
     """The mesh and the initial m, which is one vector or one for each node of the mesh."""
     if not isinstance(config.initial, Path):
-        return build(config.mesh, config.coupled, ranks), np.array(config.initial)
+        return build(config.mesh, config.coupled, share), np.array(config.initial)
     path = config.initial / checkpoint.NAME if config.initial.is_dir() else config.initial
     with blaming("initial"):
         with hdf5.reading(path) as file:
             is_cupymag = "data" in file
         saved = None if is_cupymag else checkpoint.load(path)
-    mesh = build(config.mesh, config.coupled, ranks)
+    mesh = build(config.mesh, config.coupled, share)
     with blaming("initial"):
         if saved is None:
             return mesh, cupymag.read_state(path, mesh)
@@ -73,7 +73,9 @@ class Engine:
             make_term(term, config.material, Symbols("tetrahedron"))
         initial = np.array([1.0, 0.0, 0.0])
         if mesh is None:
-            mesh, initial = on_first_rank(comm, lambda: _mesh_and_state(config, comm.size))
+            mesh, initial = on_first_rank(
+                comm, lambda: _mesh_and_state(config, backend.memory_share)
+            )
         _warn(config, mesh)
         self.case, self.mesh, self.model = case, mesh, Model(config, mesh, backend)
         self.set_magnetisation(

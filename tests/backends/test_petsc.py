@@ -82,6 +82,14 @@ def test_checkpoints_move_between_cpu_and_ranks(tmp_path, cli):
         assert_same_table(tmp_path / "whole", tmp_path / folder, 1e-5)
 
 
+def test_the_memory_limit_allows_for_petscs_larger_matrices(cli, tmp_path, monkeypatch):
+    # 280 coupled nodes at 9 kB each fit in 4 MB on top of the libraries, but not at 2.6 times that.
+    monkeypatch.setattr("cupymag_fx.mesh.build.machine_memory", lambda: 404e6)
+    config = save(tmp_path / "case.yaml", small())
+    assert cli("check", config, "--backend", "cpu")[0] == 0
+    assert "mesh.size: about 280 nodes need" in cli("check", config, "--backend", "petsc")[1]
+
+
 def test_another_backend_under_several_ranks_is_one_clear_error(tmp_path):
     done = execute("run", case(tmp_path), "--backend", "cpu", ranks=2)
     assert done.returncode == 2
