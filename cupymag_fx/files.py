@@ -47,7 +47,7 @@ def writing(path: Path) -> Iterator[None]:
         raise RunError(f"cannot write {path}: {cause}") from None
 
 
-def write_atomically(path: Path, data: bytes | memoryview | str) -> None:
+def write_atomically(path: Path, data: bytes | str) -> None:
     """Replace `path`, so that a reader finds the old file or the new one, even after a crash."""
     partial = path.with_name(f".{path.name}.partial")
     with writing(path):

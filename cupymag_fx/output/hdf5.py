@@ -19,7 +19,8 @@ def write(path: Path, arrays: Mapping[str, np.ndarray], **attributes: Any) -> No
         file.attrs.update(attributes)
         for name, array in arrays.items():
             file.create_dataset(name, data=array, fletcher32=bool(array.size))
-    write_atomically(path, buffer.getbuffer())
+    # Not getbuffer(): Python crashes at exit if a failed write's traceback holds that view.
+    write_atomically(path, buffer.getvalue())
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from cases import (
     TERM_FILE,
     TILTED_SWEEP,
     assert_same_table,
+    execute,
     save,
     simulate,
     small,
@@ -154,6 +155,14 @@ def test_a_full_disk_leaves_the_last_good_checkpoint(finished, cli, tmp_path, wr
     assert checkpoint.load(tmp_path / "full/checkpoint.h5").rows
     assert cli("run", "case.yaml", "-o", "full", "--resume")[0] == 0
     assert (tmp_path / "full/table.csv").read_text() == (finished / "table.csv").read_text()
+
+
+def test_a_process_that_meets_a_full_device_exits_cleanly(tmp_path):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out/.checkpoint.h5.partial").symlink_to("/dev/full")
+    done = execute("run", save(tmp_path / "case.yaml", small(study=LOOP)), "-o", tmp_path / "out")
+    assert done.returncode == 1
+    assert done.stderr.endswith("checkpoint.h5: No space left on device\n")
 
 
 def test_a_nan_stops_the_run_with_its_cause(cli, tmp_path):
