@@ -81,5 +81,5 @@ def cache_folder(name: str) -> Path:
         raise RunError(
             f"{private} belongs to another user: set CUPYMAG_FX_CACHE to your own folder"
         )
-    (private / name).mkdir(exist_ok=True)
+    (private / name).mkdir(parents=True, exist_ok=True)
     return private / name

@@ -37,8 +37,7 @@ def cell_ranks(mesh: Mesh, symbols: Symbols, comm: Any) -> np.ndarray:
 
 def compile_form(form: Expr) -> Any:
     # A folder for each form, so that a process waits only for the one that it needs.
-    folder = cache_folder("forms") / form.signature()[:32]
-    folder.mkdir(exist_ok=True)
+    folder = cache_folder(f"forms/{form.signature()[:32]}")
     options = {"cache_dir": folder, "cffi_extra_compile_args": ["-O3", "-g0"]}
     with FileLock(folder / "lock"):
         # FFCx takes the source that a killed run left behind for a compilation in progress.
