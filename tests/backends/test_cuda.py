@@ -170,6 +170,7 @@ def test_every_kernel_compiles_with_nvrtc(monkeypatch, tmp_path):
             for index, source in enumerate({cuda.source(k, is_single) for k in kernels})
         )
         # Rows are interleaved on a device, which changes only the strides.
+        assert CpuBackend.lanes == 1
         text = text.replace('extern "C" ', "").replace("column += 1,", "column += 32,")
         program = nvrtc.createProgram(text, "kernels.cu", [], [])
         try:  # without the optimiser, which takes most of the time

@@ -180,4 +180,4 @@ def test_hundreds_of_defects_equal_one_in_a_smaller_box():
             k: e / count**3 for k, e in forms.simulation(forms.COUPLED, mesh).energies().items()
         }
 
-    assert energies(6) == pytest.approx(energies(1), rel=1e-9, abs=1e-30)
+    assert energies(7) == pytest.approx(energies(1), rel=1e-9, abs=1e-30)
