@@ -20,13 +20,6 @@ def pytest_runtest_setup(item):
         pytest.skip(gpu_count()[1])
 
 
-@pytest.fixture(autouse=True)
-def unrendered(request, monkeypatch):
-    """The examples build their figures, but rendering them takes longer than their runs."""
-    if not request.node.get_closest_marker("pictures"):
-        monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
-
-
 @pytest.fixture(params=["hex", "tet"])
 def cell(request):
     return request.param

@@ -53,7 +53,6 @@ def test_the_api_page_has_every_public_member():
     }
 
 
-@pytest.mark.pictures
 @pytest.mark.parametrize("name", ["terms", "python"])
 def test_the_code_in_the_docs_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

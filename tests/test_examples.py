@@ -7,6 +7,12 @@ import pytest
 from cases import ROOT, order, table
 
 
+@pytest.fixture(autouse=True)
+def unrendered(monkeypatch):
+    """The examples build their figures, but rendering them takes longer than their runs."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+
+
 def example(name):
     return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
 

@@ -49,7 +49,6 @@ def test_a_shifted_loops_coercivity_is_half_its_width():
     assert curve.coercivity() == 2
 
 
-@pytest.mark.pictures
 def test_the_output_folder(cell, tmp_path):
     config = small(cell, study=TILTED_SWEEP | {"stop_below": -0.5}, stress={"xy": 76e6})
     del config["output"]
@@ -90,7 +89,6 @@ def test_the_output_folder(cell, tmp_path):
     assert set(regions["region"][0]) == {0, 1}
 
 
-@pytest.mark.pictures
 def test_dynamics_samples_at_the_stated_times(tmp_path):
     study = {"kind": "dynamics", "field": [0, 1e4, 0], "duration": "25 ps", "every": "10 ps"}
     simulate(small(study=study, output={"pictures": True})).run(tmp_path)
