@@ -85,8 +85,10 @@ def run(
         low, high = summary["coercivity_bounds"]
         text = digits.with_bounds(summary["coercivity"], low, high, "A/m")
         log.info("coercivity: %s on this mesh", text)
-    elif any(stage.kind == "hysteresis" for stage in case.config.stages):
-        log.warning("the magnet did not reverse between start and stop, so there is no coercivity")
+    elif reason := (summary["undefined"] or {}).get("coercivity"):
+        log.warning("%s, so there is no coercivity", reason)
+    for name, text in digits.loop_figures(summary):
+        log.info("%s: %s", name, text)
     if summary["frequencies"]:
         log.info("modes: %s GHz", ", ".join(f"{f / 1e9:.4g}" for f in summary["frequencies"]))
     log.info("results are in %s", output)

@@ -75,7 +75,7 @@ def assert_same_table(first, second, tolerance, further=()):
     for name in a.dtype.names:
         if name in ("t", "Hx", "Hy", "Hz", "converged"):
             np.testing.assert_allclose(a[name], b[name], rtol=1e-12)
-        elif name not in ("torque", "curvature", "max_angle"):
+        elif name not in ("torque", "curvature", "max_angle", "proved"):
             allowed = tolerance * {"E": scale, "e": 1e-4}.get(name[0], 1)
             np.testing.assert_allclose(a[name], b[name], rtol=0, atol=allowed, err_msg=name)
 

@@ -3,7 +3,14 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PlainValidator, TypeAdapter, ValidationInfo, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    TypeAdapter,
+    ValidationInfo,
+    model_validator,
+)
 
 from cupymag_fx.config.functions import (
     AS_DATA,
@@ -23,9 +30,11 @@ from cupymag_fx.errors import InputError, suggestion
 from cupymag_fx.forms import states
 
 CORE_TERMS = ("exchange", "anisotropy", "zeeman", "demag", "elastic")
+EVERY_ROW = "every_row"
 _METHODS = ("minimize", "gspm", "adaptive")
 _LEAST_TOLERANCE = {"double": 1e-13, "single": 3e-6}
 
+_flag = TypeAdapter(bool)
 _direction: TypeAdapter[Vector] = TypeAdapter(Triple[Number])
 
 
@@ -42,11 +51,24 @@ def _initial(value: Any, info: ValidationInfo) -> Vector | Path | Function:
     return vector
 
 
+def _check(value: Any) -> bool | str:
+    if str(value).strip().lower() == EVERY_ROW:
+        return EVERY_ROW
+    try:
+        return _flag.validate_python(value)
+    except ValueError:
+        raise ValueError(f"must be true, false or {EVERY_ROW}, not {value!r}") from None
+
+
+def strictness(stability_check: bool | str) -> int:
+    return (False, True, EVERY_ROW).index(stability_check)
+
+
 class Solver(Section):
     method: Annotated[Literal["minimize", "gspm", "adaptive"], choice(*_METHODS)] | None = None
     torque: FieldStep = 1.0
     max_steps: Annotated[int, Field(gt=0)] = 200_000
-    stability_check: bool = True
+    stability_check: Annotated[bool | Literal["every_row"], BeforeValidator(_check)] = True
     max_rotation: Annotated[Number, Field(gt=0, le=1)] = 0.2
     dt: Duration | None = None
     tolerance: Annotated[Number, Field(gt=0, le=0.1)] = 1e-5
@@ -178,6 +200,11 @@ class Config(Section):
     def places(self) -> list[int | str]:
         """Those that terms are confined to."""
         return [term.where for term in self.terms if term.where not in (None, *self.by_name)]  # type: ignore[misc]
+
+    @property
+    def may_be_biased(self) -> bool:
+        """Whether m and -m may differ in zero field. Every built-in energy is even."""
+        return bool(self.torques) or not all(term.is_built_in for term in self.terms)
 
     @property
     def stages(self) -> tuple[Stage, ...]:

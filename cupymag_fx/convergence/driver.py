@@ -98,9 +98,9 @@ class Convergence:
                     for name, result in outcome.results.items()
                     if name in tighter.results
                 }
-                if outcome.results.keys() == tighter.results.keys() and all(
+                if outcome.headlines.keys() == tighter.headlines.keys() and all(
                     changes[name] + result.uncertainty <= 2 * _SOLVER_SHARE * self._allowed(result)
-                    for name, result in outcome.results.items()
+                    for name, result in outcome.headlines.items()
                 ):
                     break
                 settings, outcome = settings.tighter(knob), tighter
@@ -164,7 +164,7 @@ class Convergence:
         self._tighten_solver()
         while True:
             judged, before = self._write(), self._levels[-1][0]
-            if all(result["is_reached"] for result in judged.values()):
+            if all(judged[name]["is_reached"] for name in self._levels[-1][1].headlines):
                 return judged, None
             if len(self._levels) >= most_levels:
                 return judged, f"{most_levels} meshes were not enough; allow more with --levels"

@@ -22,6 +22,7 @@ class Result:
     unit: str = ""
     scale: float = 0.0  # of which the share is taken, if not of the value
     uncertainty: float = 0.0  # of reading it off the rows
+    is_headline: bool = True  # the others get their bars, but ask for no further run
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,10 @@ class Outcome:
     summary: dict[str, Any]
     max_angle: float
     way: dict[tuple[float, ...], np.ndarray]  # the mean m by field and time, up to a switch
+
+    @property
+    def headlines(self) -> dict[str, Result]:
+        return {name: result for name, result in self.results.items() if result.is_headline}
 
     def parts_from(self, other: "Outcome") -> bool:
         """Sizes are compared, since a mirror image has the same results. One row may lag a jump."""
@@ -51,6 +56,24 @@ def _first_zero(t: np.ndarray, m: np.ndarray) -> Result | None:
     return Result(cubic, "s", uncertainty=float(abs(cubic - linear)))
 
 
+def _of_curve(summary: dict[str, Any]) -> dict[str, Result]:
+    def spread(key: str) -> float:
+        return float(np.abs(np.subtract(summary[f"{key}_bounds"], summary[key])).max())
+
+    results = {}
+    if summary["coercivity"] is not None:
+        results["coercivity"] = Result(summary["coercivity"], "A/m", 0, spread("coercivity"))
+    if summary["remanence"] is not None:
+        results["remanence"] = Result(summary["remanence"], scale=1)
+    for axis, part in zip("xyz", summary.get("loop_shift") or ()):
+        width = summary["coercivity_bounds"][1]
+        results[f"loop_shift_{axis}"] = Result(part, "A/m", width, spread("coercivity"), False)
+    for key in ("loop_area", "energy_product"):
+        if summary.get(key) is not None:
+            results[key] = Result(summary[key], "J/m³", 0, spread(key), False)
+    return results
+
+
 def read(case: Case, path: Path) -> Outcome:
     """Of the last stage."""
     last, own = runs_of(case, path)[-1]
@@ -60,12 +83,9 @@ def read(case: Case, path: Path) -> Outcome:
     final = {f"m{axis}": Result(float(value), scale=1) for axis, value in zip("xyz", m[-1])}
     switched = np.flatnonzero(np.r_[m @ m[0] < 0, True])[0]
     if isinstance(stage, Hysteresis):
-        results = {}
-        if summary["coercivity"] is not None:
-            spread = np.abs(np.subtract(summary["coercivity_bounds"], summary["coercivity"])).max()
-            results["coercivity"] = Result(summary["coercivity"], "A/m", uncertainty=float(spread))
-        if summary["remanence"] is not None:
-            results["remanence"] = Result(summary["remanence"], scale=1)
+        results = _of_curve(summary)
+        if not any(result.is_headline for result in results.values()):
+            results |= final
     elif isinstance(stage, Modes):
         results = {f"frequency{k}": Result(f, "Hz") for k, f in enumerate(summary["frequencies"])}
     elif isinstance(stage, Dynamics):

@@ -16,7 +16,7 @@ from cupymag_fx.output.table import Row
 
 NAME, JOURNAL = "checkpoint.h5", "checkpoint.rows"
 FORMAT = "cupymag-fx checkpoint"
-VERSION = 2
+VERSION = 3
 _RECORD = ("physics", "study", "counters", "settings", "fingerprints")
 _SHORT_TABLE = 2000  # values
 

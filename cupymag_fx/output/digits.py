@@ -1,6 +1,8 @@
 """Numbers with only the digits that their error leaves meaningful."""
 
 import math
+from collections.abc import Iterator
+from typing import Any
 
 
 def _place(error: float, size: float) -> int:
@@ -25,3 +27,17 @@ def with_bounds(value: float, low: float, high: float, unit: str) -> str:
     place = _place((high - low) / 2, value)
     counts = (f(x / 10.0**place) for f, x in ((round, value), (math.floor, low), (math.ceil, high)))
     return "{} {unit}, between {} and {}".format(*(_text(n, place) for n in counts), unit=unit)
+
+
+def loop_figures(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    """The name and the text of each that a summary has, besides the coercivity."""
+    if shift := summary.get("loop_shift"):
+        low, high = summary["coercivity_bounds"]
+        place = _place((high - low) / 2, high)
+        parts = (_text(round(part / 10.0**place), place) for part in shift)
+        yield "loop shift", f"({', '.join(parts)}) A/m"
+    for key in ("loop_area", "energy_product"):
+        if (value := summary.get(key)) is not None:
+            low, high = summary[f"{key}_bounds"]
+            error = max(value - low, high - value, 1e-3 * value)
+            yield key.replace("_", " "), f"{with_error(value, error) if value else 0} J/m³"

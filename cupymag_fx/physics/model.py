@@ -1,5 +1,6 @@
 """A config and a mesh, lowered onto a backend. DOLFINx is not called again after this."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -66,6 +67,7 @@ class Model:
         of_kind = {kind: [term for term in self.terms if term.kind is kind] for kind in Kind}
 
         self.Ms, self.volume, self.weights = context.Ms, context.magnet_volume, context.w
+        self.mean_Ms = self.Ms * self.volume / backend.comm.allreduce(float(context.volumes.sum()))
         self.work = Workspace(backend, self.nodes.count)
         self.exchange = 2 * material.A / (context.density_unit * context.length**2)
         stiffness = laplacian_matrix(assembler, media).scaled(self.exchange)
@@ -139,6 +141,9 @@ class Model:
 
     def scatter(self, values: np.ndarray, array: Array) -> None:
         self.backend.write(array, values[self.nodes.owned])
+
+    def apply_field(self, field: Sequence[float]) -> None:
+        self.energy.apply_field(field)
 
     def evaluate(self, m: Array, error: float, into: Gradient) -> Evaluation:
         return self.energy.evaluate(m, error, into)

@@ -21,6 +21,7 @@ from cupymag_fx.kernels import (
     dot,
     pointwise,
     tangent_part,
+    where,
 )
 from cupymag_fx.linalg.nodal import Nodal
 from cupymag_fx.physics.part import Context
@@ -30,14 +31,25 @@ _PENALTY = 1.0
 
 @pointwise
 def _spread_of_m(m: Vector, w: Real) -> Sum:
-    return Sum([w * m[a] * m[b] for a, b in PAIRS])
+    return Sum([*(w * m[a] * m[b] for a, b in PAIRS), *(w * m)])
 
 
 @pointwise
 def _invert_hessian(
-    waves: Values, symbol: Values, spread: Values, penalty: Real, shift: Real, scale: Real
+    waves: Values,
+    symbol: Values,
+    moments: Values,
+    per_volume: Real,
+    local: Real,
+    field: Vector,
+    least: Real,
+    scale: Real,
 ) -> Results:
-    x, y, z = (symbol + (penalty * spread + shift * np.array([1, 1, 1, 0, 0, 0]))).take(VOIGT_SLOTS)
+    # A field against m softens every mode, and one along m stiffens it.
+    shift = local + per_volume * dot(field, moments[6:])
+    shift = where(shift > least, shift, least)
+    penalty = _PENALTY * per_volume * moments[:6]
+    x, y, z = (symbol + (penalty + shift * np.array([1, 1, 1, 0, 0, 0]))).take(VOIGT_SLOTS)
     adjugate = np.array([cross(y, z), cross(z, x), cross(x, y)])
     return {"waves": scale / dot(x, adjugate[0]) * (adjugate @ waves)}
 
@@ -77,7 +89,7 @@ class HessianPreconditioner:
         symbol[1:] += exchange * laplacian[1:, None, None] * np.eye(3)
         self._symbol = backend.upload(np.column_stack([symbol[:, a, b] for a, b in PAIRS]))
         self._scale = grid.stiffening / (grid.size * float(grid.spacing.prod()))
-        self._spread = Shared(backend, 6)
+        self._spread = Shared(backend, 9)
         # What varies faster than an auxiliary grid resolves is scaled node by node.
         stiffness = context.weights * ratios / 3 + diagonal.host
         self._local = 0.0 if context.layout.grid_shape else backend.upload(0.7 / stiffness)
@@ -85,8 +97,9 @@ class HessianPreconditioner:
     def follow(self, m: Array, field: tuple[float, ...]) -> None:
         context, self._m = self._context, m
         context.run(_spread_of_m, m=m, w=context.w.value, totals=self._spread)
-        stiffness = self._local_stiffness + self._mean_Ms * math.hypot(*field) / context.Ms
-        self._shift = max(stiffness, 1e-6, 1e3 * context.backend.epsilon)
+        self._field = tuple(self._mean_Ms / context.Ms * part for part in field)
+        stiffness = self._local_stiffness + math.hypot(*self._field)
+        self._least = max(0.15 * stiffness, 1e-6, 1e3 * context.backend.epsilon)
 
     def __call__(self, r: Array, z: Array) -> None:
         context, transform = self._context, self._transform
@@ -97,9 +110,11 @@ class HessianPreconditioner:
             _invert_hessian,
             waves=transform.spectrum,
             symbol=self._symbol,
-            spread=self._spread,
-            penalty=_PENALTY / context.magnet_volume,
-            shift=self._shift,
+            moments=self._spread,
+            per_volume=1 / context.magnet_volume,
+            local=1.5 * self._local_stiffness,
+            field=self._field,
+            least=self._least,
             scale=self._scale,
         )
         transform.inverse()

@@ -34,6 +34,9 @@ def _facts(summary: dict[str, Any]) -> list[list[str]]:
         facts.append(["coercivity", text])
     if summary.get("remanence") is not None:
         facts.append(["remanence", f"{summary['remanence']:.3f}"])
+    facts += map(list, digits.loop_figures(summary))
+    for name, reason in (summary.get("undefined") or {}).items():
+        facts.append([name.replace("_", " "), f"none: {reason}"])
     if summary.get("frequencies"):
         facts.append(
             ["modes", ", ".join(f"{f / 1e9:.4g}" for f in summary["frequencies"]) + " GHz"]

@@ -12,7 +12,7 @@ from cupymag_fx.solvers.damping import Damping
 from cupymag_fx.solvers.landscape import Landscape, Method, Watch
 from cupymag_fx.solvers.minimizer import Minimizer
 from cupymag_fx.solvers.sphere import extent, turn
-from cupymag_fx.solvers.stability import StabilityCheck
+from cupymag_fx.solvers.stability import EXACTING, Rigour, StabilityCheck
 
 log = logging.getLogger(__name__)
 
@@ -21,47 +21,86 @@ _MAX_ESCAPES = 100
 
 @dataclass(frozen=True)
 class Equilibrium:
-    at: Evaluation  # for its `state` and its fields; the gradient's arrays have been given back
-    curvature: float | None = None  # the lowest, in units of Ms, if it was looked for
+    at: Evaluation  # for its `state` and its fields; the gradient's arrays may have been given back
+    curvature: float | None = None  # the lowest that was found, in units of Ms
+    floor: float | None = None  # below which no mode lies, if that was proved
     failure: str | None = None
+
+    @property
+    def is_proved(self) -> bool:
+        return self.floor is not None
 
 
 class StableEquilibrator(Method):
     def __init__(self, magnet: Landscape, settings: Solver) -> None:
         super().__init__(magnet, settings)
         self._method = (Damping if settings.method == "gspm" else Minimizer)(magnet, settings)
-        self._check = StabilityCheck(magnet, settings) if settings.stability_check else None
+        self.check = StabilityCheck(magnet, settings)
+        self._last_step = 0
 
     @property
     def steps(self) -> int:
         return self._method.steps
 
-    def find(self, m: Array, watch: Watch, last_mode: Array | None = None) -> Equilibrium:
-        """`last_mode` carries the softest mode from one equilibrium to the next."""
-        settings, Ms = self.settings, self.magnet.Ms
-        last_step, start = self.steps + settings.max_steps, last_mode
+    def _descend(self, at: Evaluation, watch: Watch) -> Equilibrium:
+        at = self._method.relax(at, self._last_step - self.steps, watch)
+        if at.state.torque <= self.goal:
+            return Equilibrium(at)
+        return Equilibrium(
+            at,
+            failure=f"no equilibrium in {self.settings.max_steps} steps (solver.max_steps): the "
+            f"torque is {at.state.torque * self.magnet.Ms:.3g} A/m, not {self.settings.torque:g}",
+        )
+
+    def relax(self, at: Evaluation, watch: Watch, is_alike: bool = False) -> Equilibrium:
+        """Without the check. `is_alike` says that the Hessian is nearly the last search's."""
+        self._last_step = self.steps + self.settings.max_steps
+        if not is_alike:
+            self._method.reset()
+        return self._descend(at, watch)
+
+    def find(self, m: Array, watch: Watch) -> Equilibrium:
         with self.evaluated(m) as at:
-            for _ in range(_MAX_ESCAPES):
-                at = self._method.relax(at, last_step - self.steps, watch)
-                if at.state.torque > self.goal:
-                    return Equilibrium(
-                        at,
-                        failure=f"no equilibrium in {settings.max_steps} steps (solver.max_steps): "
-                        f"the torque is {at.state.torque * Ms:.3g} A/m, not {settings.torque:g}",
-                    )
-                if self._check is None or not self.magnet.has_energy:
-                    return Equilibrium(at)
-                with self.magnet.work.borrow(3) as (mode,):
-                    curvature = self._check.lowest_mode(at, mode, watch, start)
-                    if curvature >= -self._check.threshold:
-                        if last_mode is not None:
-                            self.run(vectors.copy, x=mode, out=last_mode)
-                        return Equilibrium(at, curvature)
-                    log.debug("leaving a saddle of curvature %.3g A/m", curvature * Ms)
-                    self._leave(at, mode, curvature)
-                at, start = self.accurately(m, at.gradient), None
+            found = self.relax(at, watch)
+            if found.failure or not (self.settings.stability_check and self.magnet.has_energy):
+                return found
+            with self.magnet.work.borrow(3) as (mode,):
+                value = self.check.softest(found.at, mode, watch, EXACTING)
+                value, floor = self.check.proved(found.at, mode, watch, EXACTING, value)
+                if floor is not None:
+                    return Equilibrium(found.at, value, floor)
+                return self.escape(found.at, watch, mode, value, EXACTING)
+
+    def way_out(self, at: Evaluation, watch: Watch, mode: Array, curvature: float) -> float:
+        """A saddle's mode from the fixed start, so that the next branch does not depend on how
+        the saddle was noticed."""
+        with self.magnet.work.borrow(3) as (fresh,):
+            value = self.check.softest(at, fresh, watch, EXACTING)
+            if value >= -self.check.threshold:
+                return curvature
+            self.run(vectors.copy, x=fresh, out=mode)
+        return value
+
+    def escape(
+        self, at: Evaluation, watch: Watch, mode: Array, curvature: float, rigour: Rigour
+    ) -> Equilibrium:
+        """From a saddle with this mode to a stable state, whose own softest mode it leaves."""
+        for _ in range(_MAX_ESCAPES):
+            log.debug("leaving a saddle of curvature %.3g A/m", curvature * self.magnet.Ms)
+            self._leave(at, mode, curvature)
+            self._method.reset()
+            found = self._descend(self.accurately(at.m, at.gradient), watch)
+            if found.failure:
+                return found
+            at = found.at
+            curvature = self.check.softest(at, mode, watch, rigour)
+            curvature, floor = self.check.proved(at, mode, watch, rigour, curvature)
+            if floor is not None:
+                return Equilibrium(at, curvature, floor)
+            if rigour is not EXACTING:
+                curvature = self.way_out(at, watch, mode, curvature)
         failure = f"the state is still a saddle after {_MAX_ESCAPES} attempts to leave it"
-        return Equilibrium(at, curvature, failure)
+        return Equilibrium(at, curvature, failure=failure)
 
     def _leave(self, at: Evaluation, mode: Array, curvature: float) -> None:
         slope, squared = self.run(extent, direction=mode, g=at.gradient.tangential).read()

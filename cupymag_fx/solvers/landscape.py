@@ -1,6 +1,6 @@
 """All that a solver may know of the physics."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Protocol
 
@@ -38,6 +38,7 @@ class Landscape(Protocol):
     energy_unit: float  # J
     diffusion: Diffusion  # system (c), whose L is the exchange energy's Hessian
     exchange: float  # the size of L's entries
+    local_stiffness: float  # a typical curvature of the anisotropy, and of the elastic energy
     is_exact: bool  # evaluations have no error but rounding
 
     @property
@@ -53,6 +54,9 @@ class Landscape(Protocol):
 
     def scatter(self, values: np.ndarray, array: Array) -> None:
         """The reverse of `gathered`."""
+
+    def apply_field(self, field: Sequence[float]) -> None:
+        """A uniform one, in A/m."""
 
     def evaluate(self, m: Array, error: float, into: Gradient) -> Evaluation:
         """With an r.m.s. `error` allowed in the field."""

@@ -31,8 +31,10 @@ from cupymag_fx.physics.evaluation import Evaluation
 from cupymag_fx.solvers.landscape import Landscape, Method, Watch
 from cupymag_fx.solvers.sphere import extent
 
-DEPTH = 8
-_BACKTRACKS, _TRIANGLE = 8, np.tri(DEPTH).T
+_DEEP, _SHALLOW = 16, 8  # steps in the history
+_LARGE = 1e6  # nodes, above which memory counts for more than a tenth of the steps
+_BACKTRACKS = 8
+_INDEPENDENT = 1e-3  # the least eigenvalue of the steps' products, scaled to a unit diagonal
 
 
 def _on_history(function: Callable[..., Any]) -> Pointwise:
@@ -55,7 +57,7 @@ def _lbfgs_second_loop(
     z: Vector, S: Values, yz: Values, shares: Values, m: Vector, g: Vector
 ) -> Results:
     """The recursion is linear in the products y_i·z, which thus need not leave the device."""
-    correction = shares.reshape(DEPTH, -1) @ np.r_[1, yz]
+    correction = shares.reshape(len(S), -1) @ np.r_[1, yz]
     d = -tangent_part(z + correction @ S, m)
     return {"d": d, **extent(d, g)}
 
@@ -106,27 +108,56 @@ class _Trial:
 class Minimizer(Method):
     def __init__(self, magnet: Landscape, settings: Solver) -> None:
         super().__init__(magnet, settings)
-        shape, self.steps = magnet.weights.host.shape, 0
+        shape = magnet.weights.host.shape
+        self.steps = 0
+        is_large = magnet.backend.comm.allreduce(shape[0]) > _LARGE
+        self._depth = depth = _SHALLOW if is_large else _DEEP
         self._S, self._Y = (
-            [magnet.backend.zeros((*shape, 3), np.float32) for _ in range(DEPTH)] for _ in "SY"
+            [magnet.backend.zeros((*shape, 3), np.float32) for _ in range(depth)] for _ in "SY"
         )
-        self._sums = Shared(magnet.backend, DEPTH + 6)
-        self._along, self._slopes = self._sums.split(2, DEPTH + 4)
+        self._sums = Shared(magnet.backend, depth + 6)
+        self._along, self._slopes = self._sums.split(2, depth + 4)
         self._slots: list[int] = []  # oldest first
-        self._sy = np.zeros((DEPTH, DEPTH))  # s_i·y_j, for i no newer than j
-        self._sg = np.zeros(DEPTH)
+        self._sy = np.zeros((depth, depth))  # s_i·y_j, for i no newer than j
+        self._sg = np.zeros(depth)
+
+    def reset(self) -> None:
+        """Forget the history, which otherwise serves the next search too."""
+        self._slots.clear()
+        self._sy[:] = 0
+        self._sg[:] = 0
+
+    def _restart_from(self, at: Evaluation) -> None:
+        """From a gradient that no step of ours led to."""
+        if self._slots:
+            self._sg = self.run(_lbfgs_dots, Y=self._S, z=at.gradient.tangential).read()
+
+    def _coefficients(self) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the first loop, and the second's as a matrix on (1, y_i·z).
+
+        Each loop is a substitution in the triangle of s_i·y_j. Where that completes to a positive
+        matrix, the block update meets all the secants at once, and is as good as CG.
+        """
+        slots = np.array(self._slots, dtype=int)
+        used = slots[:, None], slots
+        triangle = np.triu(self._sy[used])
+        whole = triangle + np.triu(triangle, 1).T
+        scale = triangle.diagonal() ** -0.5
+        is_block = np.linalg.eigvalsh(whole * np.outer(scale, scale)).min(initial=1) > _INDEPENDENT
+        inverse = np.zeros_like(self._sy)
+        inverse[used] = np.linalg.inv(whole if is_block else triangle)
+        alpha = inverse @ self._sg
+        first = alpha if is_block else (self._sy.diagonal() * alpha) @ inverse
+        return alpha, np.concatenate([[first], -inverse]).T
 
     def _find_direction(self, at: Evaluation, d: Array, z: Array) -> None:
         """The two-loop recursion, with each loop's vector work done in one pass."""
-        run, m, g = self.run, at.m, at.gradient.tangential
-        # Each loop is a substitution in the triangle of s_i·y_j.
-        slots, inverse = np.array(self._slots, dtype=int), np.zeros((DEPTH, DEPTH))
-        used = slots[:, None], slots
-        inverse[used] = np.linalg.inv(self._sy[used] * _TRIANGLE[: len(slots), : len(slots)])
-        alpha = inverse @ self._sg
+        run = self.run
+        m = at.m
+        g = at.gradient.tangential
+        alpha, shares = self._coefficients()
         run(_lbfgs_first_loop, g=g, Y=self._Y, alpha=tuple(alpha.tolist()), m=m, out=d)
         self.magnet.preconditioner(at)(d, z)
-        shares = np.concatenate([[(self._sy.diagonal() * alpha) @ inverse], -inverse]).T
         run(
             _lbfgs_second_loop,
             z=z,
@@ -143,7 +174,9 @@ class Minimizer(Method):
         self, at: Evaluation, d: Array, pair: dict[str, Array], wanted: float, error: float
     ) -> _Trial:
         """Move along d, shortening the step while it would raise the energy."""
-        run, cap, step = self.run, self.settings.max_rotation, 0.0
+        run = self.run
+        cap = self.settings.max_rotation
+        step = 0.0
         run(_lbfgs_try, **pair, d=d, along=self._along, wanted=wanted, max_rotation=cap)
         for attempt in range(_BACKTRACKS):
             if attempt:
@@ -161,23 +194,25 @@ class Minimizer(Method):
         return _Trial(at, step, before, after, np.array(sg), *torques)
 
     def _learn(self, trial: _Trial, pair: dict[str, Array]) -> None:
-        before, after, sg = trial.before, trial.after, trial.sg
+        before, after = trial.before, trial.after
+        sg = trial.sg
         if not before < 0:
             self._slots.clear()
         elif after - before > -1e-3 * before:
-            free = [slot for slot in range(DEPTH) if slot not in self._slots]
+            free = [slot for slot in range(self._depth) if slot not in self._slots]
             slot = free[0] if free else self._slots.pop(0)
             self.run(_lbfgs_remember, **pair, s=self._S[slot], y=self._Y[slot])
             self._sy[:, slot] = sg - self._sg
-            self._sy[slot, slot], sg[slot] = after - before, after
+            self._sy[slot, slot] = after - before
+            sg[slot] = after
             self._slots.append(slot)
         self._sg = sg
 
     def relax(self, at: Evaluation, budget: int, watch: Watch) -> Evaluation:
-        last_step, boost = self.steps + budget, 1.0
+        last_step = self.steps + budget
+        boost = 1.0
         torque, rms_torque = at.state.torque, at.state.rms_torque
-        self._slots.clear()
-        self._sy[:], self._sg[:] = 0, 0
+        self._restart_from(at)
         with self.magnet.work.borrow(3, 3, 3, 3) as (old_m, old_g, d, z):
             pair = {"m": at.m, "old_m": old_m, "g": at.gradient.tangential, "old_g": old_g}
             while torque > self.goal and self.steps < last_step:
@@ -187,11 +222,12 @@ class Minimizer(Method):
                 self._learn(trial, pair)
                 # Where the energy curves down there is no model to trust, so lengthen the steps.
                 boost = 3 * trial.step if trial.after < 0.999 * trial.before < 0 else 1.0
-                at, torque, rms_torque = trial.at, trial.torque, trial.rms_torque
+                at = trial.at
+                torque, rms_torque = trial.torque, trial.rms_torque
                 if torque <= self.goal:
                     if not self.magnet.is_exact:
                         at = self.accurately(at.m, at.gradient)
-                        self._slots.clear()
+                        self._restart_from(at)
                     torque, rms_torque = at.state.torque, at.state.rms_torque
                 watch(at)
         return at

@@ -12,3 +12,9 @@ def turn(m: Vector, step: Real, direction: Vector) -> Results:
 def extent(direction: Vector, g: Vector) -> Results:
     """The energy's slope along a direction, and the square of its largest length."""
     return {"slope": Sum(dot(direction, g)), "squared": Max(dot(direction, direction))}
+
+
+@pointwise
+def largest_gap(x: Vector, y: Vector) -> Max:
+    """Squared."""
+    return Max(dot(x - y, x - y))

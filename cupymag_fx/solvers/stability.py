@@ -1,6 +1,6 @@
 """The lowest curvature of the energy at an equilibrium: LOBPCG finds it, and CG proves it.
 
-LOBPCG can rest near any mode. So CG then solves (H - σW) y = b, for σ just below the value found
+LOBPCG can rest near any mode. So CG then solves (H - σW) y = b, for σ below the value found
 and a Gaussian b. While CG meets only positive curvature, the residual's part along a mode below σ
 cannot shrink, whatever the preconditioner. A residual below `_DOUBT` thus rules such a mode out,
 unless b had less than that of it, which has a chance below `_DOUBT`.
@@ -8,6 +8,8 @@ unless b had less than that of it, which has a chance below `_DOUBT`.
 
 import itertools
 import math
+from collections import Counter
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -32,13 +34,20 @@ from cupymag_fx.physics.evaluation import Evaluation
 from cupymag_fx.solvers.landscape import Landscape, Method, Watch
 
 MAX_ITERATIONS = 5000
-_MARGIN = 1e-2  # how far below the value σ lies, as a share of it
 _DOUBT = 1e-3
-# Done when a further step could lower the curvature by no more than this share of it.
-_SETTLED = 1e-4
-_REFRESH_EVERY, _RANDOM_SHARE = 25, 0.02
+_REFRESH_EVERY = 25
+_RANDOM_SHARE = 0.02
 
 _PAIRS = list(itertools.combinations_with_replacement(range(3), 2))
+
+
+@dataclass(frozen=True)
+class Rigour:
+    margin: float  # how far below the value σ lies, as a share of it
+    settled: float  # LOBPCG ends when a step could lower the value by no more than this share
+
+
+EXACTING = Rigour(margin=1e-2, settled=1e-4)
 
 
 @pointwise
@@ -51,6 +60,11 @@ def _warm_start(z: Vector, last: Vector, m: Vector, sizes: Values) -> Results:
     """The random part lets a mode of another symmetry take over."""
     warm = tangent_part(last, m) + _RANDOM_SHARE * sizes[0] ** -0.5 * z
     return {"z": np.array([where(sizes[1] > 0.5, new, old) for new, old in zip(warm, z)])}
+
+
+@pointwise
+def _carry_over(last: Vector, m: Vector) -> Vector:
+    return tangent_part(last, m)
 
 
 @pointwise
@@ -127,16 +141,17 @@ class StabilityCheck(Method):
     def __init__(self, magnet: Landscape, settings: Solver) -> None:
         super().__init__(magnet, settings)
         self._proof = Shared(magnet.backend, 3)
-        self._products, self._residual = self._proof.split(2, 1)
+        self._dots, self._residual = self._proof.split(2, 1)
+        self.products = Counter[str]()  # with the Hessian, for modes and for proofs
         # A curvature is uncertain by about the torque that is left, or by rounding.
         self.threshold = max(self.goal, 1e-8, 10 * magnet.backend.epsilon)
 
-    def lowest_mode(
-        self, at: Evaluation, x: Array, watch: Watch, last: Array | None = None
+    def softest(
+        self, at: Evaluation, x: Array, watch: Watch, rigour: Rigour, last: Array | None = None
     ) -> float:
-        """The curvature, in units of Ms. Its direction is left in x.
+        """A low curvature, in units of Ms, whose direction is left in x.
 
-        `last` is a nearby state's direction to start from, or zero. The proof does not rely on it.
+        `last` is a nearby state's direction to start from, or zero.
         """
         precondition = self.magnet.preconditioner(at)
         with self.magnet.work.borrow(3, 3) as (r, z):
@@ -145,17 +160,37 @@ class StabilityCheck(Method):
             if last is not None:
                 sizes = self.run(_start_sizes, z=z, last=last, m=at.m, w=self.w)
                 self.run(_warm_start, z=z, last=last, m=at.m, sizes=sizes)
-            settled, slack = _SETTLED, 1.0
-            value = self._descend(at, precondition, (x, r, z), settled, watch)
+            return self._descend(at, precondition, (x, r, z), rigour.settled, watch)
+
+    def tracked(self, at: Evaluation, x: Array, watch: Watch, rigour: Rigour, last: Array) -> float:
+        """The same for the mode that `last` has become. A mode of another symmetry is not seen."""
+        with self.magnet.work.borrow(3, 3) as (r, z):
+            self.run(_carry_over, last=last, m=at.m, out=z)
+            if self.run(vectors.inner, x=z, y=z).read()[0] > 0:
+                precondition = self.magnet.preconditioner(at)
+                return self._descend(at, precondition, (x, r, z), rigour.settled, watch)
+        return self.softest(at, x, watch, rigour)
+
+    def proved(
+        self, at: Evaluation, x: Array, watch: Watch, rigour: Rigour, value: float
+    ) -> tuple[float, float | None]:
+        """From a mode x and its value: the lowest, and a floor under all, or None at a saddle."""
+        precondition = self.magnet.preconditioner(at)
+        settled = rigour.settled
+        slack = 1.0
+        with self.magnet.work.borrow(3, 3) as (r, z):
             while value >= -self.threshold:
-                margin = slack * max(_MARGIN * abs(value), self.threshold)
+                margin = max(rigour.margin * abs(value), self.threshold)
+                # Rounding may widen a narrow margin, but must never let a saddle pass.
+                margin = min(slack * margin, max(margin, value) + slack * self.threshold)
                 if self._is_lowest(at, precondition, (x, r, z), value, margin, watch):
-                    break
-                settled = max(settled / 100, 1e-10)
-                before, value = value, self._descend(at, precondition, (x, r, z), settled, watch)
+                    return value, value - margin
+                settled = max(settled / (100 if rigour is EXACTING else 3), 1e-10)
+                before = value
+                value = self._descend(at, precondition, (x, r, z), settled, watch)
                 if value > before - margin / 2:  # it was rounding that looked like a lower mode
                     slack *= 2
-        return value
+        return value, None
 
     def _is_lowest(
         self,
@@ -167,7 +202,9 @@ class StabilityCheck(Method):
         watch: Watch,
     ) -> bool:
         """If not, a direction of lower curvature is left in z."""
-        run, (x, r, z), pq = self.run, arrays, math.inf
+        run = self.run
+        x, r, z = arrays
+        pq = math.inf
         self.magnet.random_load(at.m, r)
         with self.magnet.work.borrow(3, 3) as (p, q):
             for array in (p, q):
@@ -177,6 +214,7 @@ class StabilityCheck(Method):
                 dots = run(_proof_dots, x=x, r=r, z=z, q=q)
                 run(_proof_turn, p=p, z=z, x=x, dots=dots, margin=margin, inverse_pq=1 / pq)
                 self.magnet.curvature(at, p, q, min(3e-3, 0.03 * margin**0.5))
+                self.products["proofs"] += 1
                 run(
                     _proof_shift,
                     q=q,
@@ -184,7 +222,7 @@ class StabilityCheck(Method):
                     r=r,
                     w=self.w,
                     shift=value - margin,
-                    totals=self._products,
+                    totals=self._dots,
                 )
                 run(
                     _proof_descend,
@@ -192,7 +230,7 @@ class StabilityCheck(Method):
                     q=q,
                     m=at.m,
                     w=self.w,
-                    sums=self._products,
+                    sums=self._dots,
                     totals=self._residual,
                 )
                 pq, _, squared = self._proof.read()
@@ -213,8 +251,12 @@ class StabilityCheck(Method):
         watch: Watch,
     ) -> float:
         """LOBPCG from z. It leaves the mode in x."""
-        run, magnet, (x, r, z) = self.run, self.magnet, arrays
-        drifts, is_fresh = magnet.backend.is_single or not magnet.is_exact, False
+        run = self.run
+        magnet = self.magnet
+        x, r, z = arrays
+        drifts = magnet.backend.is_single or not magnet.is_exact
+        is_fresh = False
+        value = 0.0
         with magnet.work.borrow(3, 3, 3, 3) as (p, Hx, Hz, Hp):
             space = {"x": x, "z": z, "p": p, "Hx": Hx, "Hz": Hz, "Hp": Hp, "r": r, "w": self.w}
             for array in (x, Hx, p, Hp):
@@ -222,7 +264,12 @@ class StabilityCheck(Method):
             for iteration in range(MAX_ITERATIONS):
                 if iteration:
                     precondition(r, z)
+                    # A rough search can tell from the residual alone that it need not go on.
+                    is_rough = settled > EXACTING.settled and value > self.threshold
+                    if is_rough and run(vectors.inner, x=r, y=z).read()[0] <= settled * value:
+                        return value
                 magnet.curvature(at, z, Hz)
+                self.products["modes"] += 1
                 sums = run(_lobpcg_gram, **space).read()
                 if not np.isfinite(sums).all():
                     raise RunError(
@@ -238,6 +285,7 @@ class StabilityCheck(Method):
                 if is_fresh:
                     # Rough solves and rounding build up in Hx, which is otherwise only updated.
                     magnet.curvature(at, x, Hx, 1e-4)
+                    self.products["modes"] += 1
                     run(_lobpcg_update, **space, c=(1.0, 0.0, 0.0), value=value)
                 watch(at)
         if value < -self.threshold:

@@ -13,7 +13,8 @@ from cupymag_fx.solvers.damping import CHECK_EVERY, Damping
 from cupymag_fx.solvers.equilibrium import Equilibrium
 from cupymag_fx.solvers.landscape import Watch
 from cupymag_fx.studies.engine import Engine
-from cupymag_fx.studies.hysteresis import Hysteresis
+from cupymag_fx.studies.hysteresis.study import Hysteresis
+from cupymag_fx.studies.study import Revision
 
 log = logging.getLogger(__name__)
 
@@ -64,7 +65,7 @@ class CuPyMagSweep(Hysteresis):
                 at, has_settled = damping.advance(at, CHECK_EVERY, settled if done >= least else 0)
                 progress["steps_here"] += damping.steps - before
                 is_due = frequency and progress["steps_here"] // frequency > done // frequency
-                if is_due and not progress["gap"]:
+                if is_due and not self.is_probing:
                     self._write_fields(at)
                 watch(at)
         at, progress["steps_here"] = self.engine.measure(), 0
@@ -89,9 +90,9 @@ class CuPyMagSweep(Hysteresis):
             if self._source.output.write_magnetization:
                 cupymag.write_state(self._folder, self.engine.mesh, fields["m"])
 
-    def results(self, watch: Watch) -> Iterator[Equilibrium]:
+    def results(self, watch: Watch) -> Iterator[Equilibrium | Revision]:
         for result in super().results(watch):
-            if not result.failure:
+            if isinstance(result, Equilibrium) and not result.failure:
                 self._write_fields(result.at)
                 self.progress["count"] += 1
             yield result

@@ -37,9 +37,10 @@ class Dynamics(Study):
     def saved_progress(self) -> dict[str, Any]:
         return self.progress | asdict(self.engine.clock)
 
-    def resume(self, progress: dict[str, Any], rows: list[Row]) -> None:
+    def resume(self, progress: dict[str, Any], rows: list[Row]) -> dict[str, str]:
         self.engine.clock = Clock(**{k: v for k, v in progress.items() if k not in self.progress})
         self.progress |= {key: progress[key] for key in self.progress if key in progress}
+        return {}
 
     @property
     def steps(self) -> int:

@@ -109,6 +109,19 @@ class Engine:
             _ = at.state
         return at
 
+    def saturated(self, axis: np.ndarray) -> tuple[float, float]:
+        """M in A/m and N along an axis: of the body that a cell samples, or of an open magnet."""
+        model = self.model
+        config = self.case.config
+        if all(self.mesh.periodic):
+            factor = float(config.body.factors @ axis**2) * config.demag
+            return model.Ms * model.volume / model.context.volume, factor
+        with model.work.borrow(3) as (uniform,):
+            model.backend.write(uniform, np.broadcast_to(axis, uniform.shape))
+            with self.method.evaluated(uniform) as at:
+                energy = at.state.energies["demag"]
+        return model.mean_Ms, 2 * energy * model.Ms / (model.volume * model.mean_Ms)
+
     def reserve(self, has_time: bool) -> None:
         """Take the memory that a study would, without running it."""
         _ = has_time or self.equilibrator

@@ -2,6 +2,7 @@
 
 import copy
 import json
+import logging
 import math
 import platform
 import time
@@ -26,6 +27,8 @@ from cupymag_fx.solvers.equilibrium import Equilibrium
 from cupymag_fx.studies import resuming, settings
 from cupymag_fx.studies.cautions import warn_of_steep_turns
 from cupymag_fx.studies.study import Study
+
+log = logging.getLogger(__name__)
 
 _WORTH_A_THREAD = 5000  # nodes
 _BRIEF = 0.25  # seconds of dynamics, whose rows can come faster than a checkpoint is written
@@ -77,12 +80,14 @@ class Recorder:
         else:
             self._columns += ["curvature"] * study.has_curvature
             self._columns += ["max_angle", *_STRAINS * config.coupled]
+            self._columns += ["proved"] * study.meets_torque
         if saved:
-            study.resume(saved.study, self.rows)
+            renamed = study.resume(saved.study, self.rows)
             nodes = self._model.nodes
             for name, array in study.states.items():
-                if name in saved.states:  # format 1 has no `mode`
-                    self._model.scatter(saved.states[name][nodes.mesh_nodes], array)
+                stored = saved.states.get(renamed.get(name, name))
+                if stored is not None:  # format 1 has no `mode`
+                    self._model.scatter(stored[nodes.mesh_nodes], array)
         # A Simulation may have worked before, and its set-up belongs to its first run alone.
         earlier = saved.counters if saved else {}
         self._origins = {key: now - earlier.get(key, 0) for key, now in self._readings().items()}
@@ -92,11 +97,36 @@ class Recorder:
         self.save()
         if self._writes:
             (path / folder.SUMMARY).unlink(missing_ok=True)
-            table.rewrite(path / table.NAME, self._columns, self.rows)
-            self._series.start([self._time(index) for index in range(len(self.rows))])
-            study.on_start(self.rows)
-            if self._mesh.grains is not None:
-                grains.start(path, self._mesh, len(self.rows))
+            self._rewrite()
+
+    def _rewrite(self) -> None:
+        """Cut every file back to the rows."""
+        table.rewrite(self._path / table.NAME, self._columns, self.rows)
+        self._series.start([self._time(index) for index in range(len(self.rows))])
+        self._study.on_start(self.rows)
+        if self._mesh.grains is not None:
+            grains.start(self._path, self._mesh, len(self.rows))
+
+    def revise(self, count: int) -> None:
+        """Keep so many rows, and mark the last of them as proved."""
+        self._writer.wait()
+        progress = self._study.progress
+        is_cut = count < len(self.rows)
+        if is_cut:
+            progress["steepest"] = progress["steepest_proved"]
+        progress["steepest_proved"] = progress["steepest"]
+        self.rows = [*self.rows[: count - 1], self.rows[count - 1] | {"proved": 1.0}]
+        self._settings = settings.continued(self._settings, count, self._settings[-1]["solver"])
+        # The checkpoint must stand alone before the journal that it named is replaced.
+        self._journal = None
+        self.save()
+        if not self._writes:
+            return
+        self._journal = Journal(self._path, self.rows)
+        if is_cut:
+            self._rewrite()
+        else:
+            table.rewrite(self._path / table.NAME, self._columns, self.rows)
 
     def _time(self, index: int) -> float:
         return self.rows[index]["t"] if self._study.has_time else index
@@ -129,6 +159,7 @@ class Recorder:
             "torque": state.torque * context.Ms,
             "converged": not result.failure,
             "max_angle": self._steepest(m),
+            "proved": result.is_proved,
             "curvature": math.nan if result.curvature is None else result.curvature * context.Ms,
         }
         if _STRAINS[0] in self._columns:
@@ -142,6 +173,8 @@ class Recorder:
         model, index, every = self._model, len(self.rows), self._model.config.output.fields_every
         m, frame = model.on_mesh(self._study.engine.m), None
         row = self._row(result, m)
+        if result.is_proved:
+            self._study.progress["steepest_proved"] = self._study.progress["steepest"]
         if self._study.has_all_rows or result.failure or (every and index % every == 0):
             frame = {"m": m} | model.fields(result.at)
         means = None if self._mesh.grains is None else model.grain_means(result.at.m)
@@ -223,10 +256,13 @@ class Recorder:
         config = self._case.config.model_dump(mode="json", exclude_none=True)
         if self._study.meets_torque:
             config["solver"] = settings.loosest(self._settings, self.rows)
+        findings = asdict(self._study.findings(self.rows))
+        if caution := findings.pop("caution"):
+            log.warning("%s", caution)
         summary = {
             "status": status,
             "message": message,
-            **asdict(self._study.findings(self.rows)),
+            **findings,
             "backend": model.backend.name,
             "hardware": model.backend.hardware,
             "nodes": model.layout.all.total,

@@ -24,10 +24,10 @@ from cupymag_fx.studies.cautions import collecting
 from cupymag_fx.studies.cupymag import CuPyMagSweep
 from cupymag_fx.studies.dynamics import Dynamics
 from cupymag_fx.studies.engine import Engine
-from cupymag_fx.studies.hysteresis import Hysteresis
+from cupymag_fx.studies.hysteresis.study import Hysteresis
 from cupymag_fx.studies.modes import Modes
 from cupymag_fx.studies.recorder import Recorder
-from cupymag_fx.studies.study import Relax, Study
+from cupymag_fx.studies.study import Relax, Revision, Study
 
 log = logging.getLogger(__name__)
 
@@ -120,6 +120,9 @@ def _follow(study: Study, recorder: Recorder, progress: Progress, signals: list[
             raise Interrupted(number)
 
     for result in study.results(watch):
+        if isinstance(result, Revision):
+            recorder.revise(result.rows)
+            continue
         recorder.record(result)
         if result.failure:
             field = ", ".join(f"{h:g}" for h in result.at.state.field)

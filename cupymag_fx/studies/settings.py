@@ -3,6 +3,7 @@
 import logging
 from typing import Any
 
+from cupymag_fx.config.schema import strictness
 from cupymag_fx.output.table import Row
 
 log = logging.getLogger(__name__)
@@ -28,6 +29,11 @@ def by_rows(spans: list[Span], rows: int) -> list[Span]:
     ]
 
 
+def is_looser(used: dict[str, Any], asked: dict[str, Any]) -> bool:
+    checks = [strictness(solver["stability_check"]) for solver in (used, asked)]
+    return used["torque"] > asked["torque"] or checks[0] < checks[1]
+
+
 def loosest(spans: list[Span], rows: list[Row]) -> dict[str, Any]:
     """The settings that every equilibrium in the table meets."""
     asked, used = spans[-1]["solver"], []
@@ -39,11 +45,12 @@ def loosest(spans: list[Span], rows: list[Row]) -> dict[str, Any]:
         }
         used.append(span["solver"] or asked | evident)
     found = max(used[::-1] or [asked], key=lambda solver: solver["torque"])
-    found = found | {"stability_check": all(s["stability_check"] for s in used or [asked])}
-    if found["torque"] > asked["torque"] or found["stability_check"] < asked["stability_check"]:
+    check = min((solver["stability_check"] for solver in used or [asked]), key=strictness)
+    found = found | {"stability_check": check}
+    if is_looser(found, asked):
         log.warning(
-            "rows from before the resume keep their looser settings, a torque of %g A/m %s the "
-            "stability check. Use --overwrite to find them again",
-            *(found["torque"], "with" if found["stability_check"] else "without"),
+            "rows from before the resume keep their looser settings, a torque of %g A/m and "
+            "stability_check %s. Use --overwrite to find them again",
+            *(found["torque"], str(check).lower()),
         )
     return found

@@ -10,6 +10,7 @@ from typing import Any
 
 from cupymag_fx.backends.protocol import Backend
 from cupymag_fx.config.loading import Case
+from cupymag_fx.config.schema import strictness
 from cupymag_fx.errors import InputError, RunError
 from cupymag_fx.files import write_atomically
 from cupymag_fx.mesh.mesh import Mesh
@@ -21,7 +22,14 @@ from cupymag_fx.studies.engine import Engine
 
 log = logging.getLogger(__name__)
 
-_FINDINGS = ("coercivity", "coercivity_bounds", "remanence", "frequencies")
+_FINDINGS: tuple[str, ...] = (
+    "coercivity",
+    "coercivity_bounds",
+    "remanence",
+    "frequencies",
+    "loop_shift",
+)
+_FINDINGS += ("loop_area", "loop_area_bounds", "energy_product", "energy_product_bounds")
 
 
 def _claim(case: Case, path: Path, resume: bool, overwrite: bool) -> Mesh | None:
@@ -61,12 +69,14 @@ def _summarise(case: Case, path: Path, error: BaseException | None) -> dict[str,
     if error and summary["status"] != "interrupted":
         summary |= {"status": "failed", "message": str(error)}
     for key in _FINDINGS:
-        summary[key] = next((s[key] for s in stages[::-1] if s[key] is not None), None)
+        summary[key] = next((s[key] for s in stages[::-1] if s.get(key) is not None), None)
+    reasons = {k: v for s in stages for k, v in (s.get("undefined") or {}).items()}
+    summary["undefined"] = {k: v for k, v in reasons.items() if summary[k] is None} or None
     summary |= {key: sum(s[key] for s in stages) for key in ("steps", "field_evaluations")}
     summary["seconds"] = {k: sum(s["seconds"][k] for s in stages) for k in ("setup", "solve")}
     config = case.config.model_dump(mode="json", exclude_none=True)
     solvers = [stage["config"]["solver"] for stage in stages] or [config["solver"]]
-    config["solver"] = max(solvers, key=lambda s: (s["torque"], not s["stability_check"]))
+    config["solver"] = max(solvers, key=lambda s: (s["torque"], -strictness(s["stability_check"])))
     summary |= {"config": config, "stages": stages}
     summary["max_angle"] = max((stage["max_angle"] or 0 for stage in stages), default=None)
     summary["warnings"] = list(dict.fromkeys(w for stage in stages for w in stage["warnings"]))

@@ -25,6 +25,20 @@ class Findings:
     remanence: float | None = None
     frequencies: list[float] | None = None
     integrators: dict[str, int] | None = None
+    loop_shift: list[float] | None = None
+    loop_area: float | None = None
+    loop_area_bounds: list[float] | None = None
+    energy_product: float | None = None
+    energy_product_bounds: list[float] | None = None
+    undefined: dict[str, str] | None = None  # why each figure of a curve is missing
+    caution: str | None = None  # for a warning, and not for the summary
+
+
+@dataclass(frozen=True)
+class Revision:
+    """The table keeps so many rows, and the last of them is proved."""
+
+    rows: int
 
 
 class Study(ABC):
@@ -34,24 +48,32 @@ class Study(ABC):
     meets_torque = True  # in each row
 
     def __init__(self, engine: Engine, spec: studies.Stage) -> None:
-        self.engine, self.model, engine.clock = engine, engine.model, Clock()
+        self.engine = engine
+        self.model = engine.model
+        engine.clock = Clock()
         engine.begin(spec)
-        self.progress: dict[str, Any] = {"finished": False, "steepest": None}
-        self.states: dict[str, Array] = {}
+        self.progress: dict[str, Any] = {"finished": False}
+        self.progress |= {"steepest": None, "steepest_proved": None}
         self.fingerprints = dict(self.model.fingerprints)
-        self.has_curvature = engine.case.config.solver.stability_check and not self.has_time
+        self.has_curvature = bool(engine.case.config.solver.stability_check) and not self.has_time
         if self.has_curvature and not self.model.has_energy:
             log.warning("torques have no energy, so the states' stability is not checked")
             self.has_curvature = False
 
+    @property
+    def states(self) -> dict[str, Array]:
+        return {}
+
     def saved_progress(self) -> dict[str, Any]:
         return self.progress
 
-    def resume(self, progress: dict[str, Any], rows: list[Row]) -> None:
+    def resume(self, progress: dict[str, Any], rows: list[Row]) -> dict[str, str]:
+        """Returns the stored name of each of its `states` that an older format called otherwise."""
         self.progress |= progress
+        return {}
 
     @abstractmethod
-    def results(self, watch: Watch) -> Iterator[Equilibrium]:
+    def results(self, watch: Watch) -> Iterator[Equilibrium | Revision]:
         """One result for each row that is still to come, with the model evaluated at it."""
 
     @property

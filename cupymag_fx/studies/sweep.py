@@ -23,6 +23,7 @@ from cupymag_fx.errors import InputError, RunError
 from cupymag_fx.files import write_atomically, writing
 from cupymag_fx.output import checkpoint, folder
 from cupymag_fx.report import page
+from cupymag_fx.studies.settings import is_looser
 from cupymag_fx.studies.sweep_cases import Values, folder_name
 
 log = logging.getLogger(__name__)
@@ -30,6 +31,7 @@ log = logging.getLogger(__name__)
 TABLE, PLOT, LOG = folder.SWEEP, "sweep.png", "run.log"
 _BOUNDS = ("coercivity_low", "coercivity_high")
 _COLUMNS = ("coercivity", "remanence", "steps", "field_evaluations")
+_SHIFTS = ("loop_shift_x", "loop_shift_y", "loop_shift_z")
 
 # This process's free places for a case: the environment that gives each its cores and its GPU.
 _places: queue.Queue[dict[str, str]] = queue.Queue()
@@ -123,7 +125,7 @@ def _is_finished(job: Job) -> bool:
             return False  # a stage has been added
         require_same_case(checkpoint.load(path / checkpoint.NAME), run, path)
     used, asked = _summary(job)["config"]["solver"], case.config.solver
-    if used["torque"] > asked.torque or used["stability_check"] < asked.stability_check:
+    if is_looser(used, asked.model_dump()):
         raise InputError(
             f"it finished with solver.torque {used['torque']:g} and solver.stability_check "
             f"{used['stability_check']}, which is looser than is now asked; use another folder"
@@ -173,7 +175,9 @@ def _gather(output: Path, cases: list[Values], jobs: list[Job], failures: dict[J
         outcome = {"status": summary.get("status", "failed"), "message": failures.get(job)}
         bounds = dict(zip(_BOUNDS, summary.get("coercivity_bounds") or (None, None)))
         results = {column: summary.get(column) for column in _COLUMNS}
-        rows.append(values | results | outcome | {"folder": job.folder.name} | bounds)
+        loop = dict(zip(_SHIFTS, summary.get("loop_shift") or [None] * 3))
+        loop |= {column: summary.get(column) for column in ("loop_area", "energy_product")}
+        rows.append(values | results | outcome | {"folder": job.folder.name} | bounds | loop)
     text = io.StringIO()
     lines = [rows[0], *(row.values() for row in rows)]
     csv.writer(text, lineterminator="\n").writerows(map(_as_text, line) for line in lines)

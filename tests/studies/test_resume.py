@@ -1,4 +1,5 @@
 import errno
+import json
 import os
 import random
 import shutil
@@ -193,4 +194,8 @@ def test_released_checkpoints_open_whole_and_resume(folder, cli, tmp_path):
     assert (tmp_path / "old/table.csv").read_text().startswith((folder / "table.csv").read_text())
     strains = [f"e{pair}" for pair in ("xx", "yy", "zz", "yz", "xz", "xy")]
     further = ["max_angle"] + strains * ("exx" in table(tmp_path / "new").dtype.names)
+    further += ["proved"] * ("proved" in table(tmp_path / "new").dtype.names)
+    old, new = (json.loads((tmp_path / n / "summary.json").read_text()) for n in ("old", "new"))
+    for figure in ("coercivity", "remanence", "loop_area", "energy_product"):
+        assert old[figure] == (new[figure] and pytest.approx(new[figure], rel=0.01)), figure
     assert_same_table(tmp_path / "old", tmp_path / "new", 1e-3, further)

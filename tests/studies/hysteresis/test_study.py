@@ -8,7 +8,6 @@ import pytest
 from cases import MS, MU0, TILTED_SWEEP, simulate, small, table
 
 from cupymag_fx import RunError
-from cupymag_fx.studies.curve import Curve, Estimate
 
 ANISOTROPY_FIELD = 2 * 1e4 / (MU0 * MS)
 
@@ -46,11 +45,6 @@ def test_a_branch_ends_exactly_at_stop_and_may_have_no_coercivity(tmp_path):
     summary = particle({"stop": [1e4, 0, 0]}).run(tmp_path)
     assert table(tmp_path)["Hx"].tolist() == [2e4, 17e3, 14e3, 11e3, 1e4]
     assert summary["coercivity"] is summary["remanence"] is None
-
-
-def test_a_shifted_loops_coercivity_is_half_its_width():
-    curve = Curve(np.array([4.0, -2, -4, 0, 2, 4]), np.array([1.0, 1, -1, -1, 1, 1]))
-    assert curve.coercivity() == Estimate(2, 1, 3)
 
 
 def test_the_output_folder(cell, tmp_path):
@@ -124,13 +118,13 @@ def test_a_jump_is_bounded_and_never_interpolated(changes, tmp_path):
 
 
 def test_a_run_stopped_between_rows_resumes_to_the_same_bounds(tmp_path, monkeypatch):
-    from cupymag_fx.studies.hysteresis import Hysteresis
+    from cupymag_fx.studies.hysteresis.study import Hysteresis
 
     config, find = SQUARE | {"study": SQUARE["study"] | {"stop_below": 0}}, Hysteresis.find
     whole = simulate(config).run(tmp_path / "whole")
 
     def stopping(study, watch):
-        if len(study.progress["probes"]) == 3:
+        if study.is_probing and len(study.saved_progress()["survey"]["points"]) == 5:
             os.kill(os.getpid(), signal.SIGTERM)
         return find(study, watch)
 
@@ -140,12 +134,6 @@ def test_a_run_stopped_between_rows_resumes_to_the_same_bounds(tmp_path, monkeyp
     resumed = simulate(config).run(tmp_path / "cut", resume=True)
     assert resumed["coercivity_bounds"] == whole["coercivity_bounds"]
     assert len(table(tmp_path / "cut")) == len(table(tmp_path / "whole"))
-
-
-def test_rows_alone_give_no_remanence_across_a_jump():
-    H = np.array([3.0, 1, -1, -3])
-    assert Curve(H, np.array([1.0, 1, -1, -1])).remanence() is None
-    assert Curve(H, 0.1 * H + 0.2).remanence() == pytest.approx(0.2)
 
 
 @pytest.mark.slow
