@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,6 +18,8 @@ from cupymag_fx.kernels.arguments import Array, Start
 from cupymag_fx.kernels.kernel import Kernel, preamble
 
 _ALIGNMENT = 64
+_PAGE = 4096
+_starts = itertools.count()
 
 # Each thread takes one fixed range, and partial results are combined in order, so runs repeat.
 # A kernel's own names end in an underscore, or are those of the row loop.
@@ -95,8 +98,9 @@ class CpuBackend(Backend):
     def _zeros(self, shape: int | tuple[int, ...], dtype: Any) -> Array:
         size = int(np.prod(shape)) * np.dtype(dtype).itemsize
         # The spare bytes at the end let a kernel load a whole SIMD vector at the last node.
-        raw = np.zeros(size + 2 * _ALIGNMENT, dtype=np.uint8)
-        offset = -raw.ctypes.data % _ALIGNMENT
+        raw = np.zeros(size + _PAGE + _ALIGNMENT, dtype=np.uint8)
+        # Arrays that start alike within a page would fight for the same few lines of the cache.
+        offset = (next(_starts) * 11 * _ALIGNMENT - raw.ctypes.data) % _PAGE
         return raw[offset : offset + size].view(dtype).reshape(shape)
 
     def write(self, array: Array, host: np.ndarray) -> None:
@@ -122,5 +126,5 @@ class CpuBackend(Backend):
     def operator(self, matrix: Matrix) -> Operator:
         return KernelOperator(self, Storage.of(self, matrix), matrix.mixing)
 
-    def transform(self, shape: tuple[int, ...], components: int) -> Transform:
-        return FftwTransform(self, shape, components, self.threads)
+    def transform(self, shape: tuple[int, ...], components: int, dtype: Any = None) -> Transform:
+        return FftwTransform(self, shape, components, dtype or self.real, self.threads)

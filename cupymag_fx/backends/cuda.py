@@ -112,15 +112,15 @@ def _in_c_order(array: Array) -> Any:
 
 
 class CufftTransform:
-    def __init__(self, backend: "CudaBackend", shape: tuple[int, ...], components: int) -> None:
+    def __init__(self, backend: "CudaBackend", shape: tuple[int, ...], components: int, dtype: Any) -> None:
         from cupy.cuda import cufft
         from cupyx.scipy.fft import get_fft_plan
 
         half = (*shape[:2], shape[2] // 2 + 1)
-        self.values = backend.zeros((math.prod(shape), components))
-        self.spectrum = backend.zeros((math.prod(half), components, 2))
+        self.values = backend.zeros((math.prod(shape), components), dtype)
+        self.spectrum = backend.zeros((math.prod(half), components, 2), dtype)
         self._real = self.values.reshape(*shape, components)
-        waves = self.spectrum.view(np.result_type(backend.real, 1j))
+        waves = self.spectrum.view(np.result_type(dtype, 1j))
         self._waves = waves.reshape(*half, components)
         self._forward = get_fft_plan(_in_c_order(self._real), shape, (0, 1, 2), "R2C")
         self._inverse = get_fft_plan(_in_c_order(self._waves), shape, (0, 1, 2), "C2R")
@@ -178,5 +178,5 @@ class CudaBackend(Backend):
     def operator(self, matrix: Matrix) -> Operator:
         return KernelOperator(self, Storage.of(self, matrix), matrix.mixing)
 
-    def transform(self, shape: tuple[int, ...], components: int) -> Transform:
-        return CufftTransform(self, shape, components)
+    def transform(self, shape: tuple[int, ...], components: int, dtype: Any = None) -> Transform:
+        return CufftTransform(self, shape, components, dtype or self.real)

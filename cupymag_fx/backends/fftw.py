@@ -4,6 +4,7 @@ import math
 import os
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -25,15 +26,15 @@ class FftwTransform:
     kept on disk, so that runs repeat to the last digit."""
 
     def __init__(
-        self, backend: Backend, shape: tuple[int, ...], components: int, threads: int
+        self, backend: Backend, shape: tuple[int, ...], components: int, dtype: Any, threads: int
     ) -> None:
         import pyfftw
 
         half = (*shape[:2], shape[2] // 2 + 1)
-        self.values = backend.zeros((math.prod(shape), components))
-        self.spectrum = backend.zeros((math.prod(half), components, 2))
+        self.values = backend.zeros((math.prod(shape), components), dtype)
+        self.spectrum = backend.zeros((math.prod(half), components, 2), dtype)
         real = self.values.reshape(*shape, components)
-        waves = self.spectrum.view(np.result_type(backend.real, 1j)).reshape(*half, components)
+        waves = self.spectrum.view(np.result_type(dtype, 1j)).reshape(*half, components)
         is_large = real.size > _WORTH_TUNING
         options = {
             "axes": (0, 1, 2),

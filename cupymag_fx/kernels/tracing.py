@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from cupymag_fx.kernels.arguments import Device, Product, Shared
+from cupymag_fx.kernels.arguments import Device, Indexed, Product, Shared
 from cupymag_fx.kernels.operations import Real, Vector
 from cupymag_fx.kernels.program import KernelError, Launch, Program, is_number
 from cupymag_fx.kernels.scalars import inputs
@@ -33,6 +33,8 @@ def _symbols(name: str, value: Any) -> Any:
         shape, kind = value.array.shape, "shared"
     elif isinstance(value, Product):
         shape, kind = value.operator.output_shape[1:], "row"
+    elif isinstance(value, Indexed):
+        shape, kind = value.table.shape[1:], "row"
     elif hasattr(value, "shape"):
         shape, kind = value.shape[1:], "row"
     else:

@@ -20,8 +20,8 @@ from cupymag_fx.solvers.sphere import largest_gap
 from cupymag_fx.solvers.stability import EXACTING, Rigour
 from cupymag_fx.solvers.trail import Trail
 
-_WITH_A_FLOOR = Rigour(margin=0.3, settled=3e-3)
-_POSITIVE = Rigour(margin=1.0, settled=3e-3)
+_WITH_A_FLOOR = Rigour(margin=0.3, settled=1e-2)
+_POSITIVE = Rigour(margin=1.0, settled=1e-2)
 _LEAP = 0.3  # of a node from its prediction
 _FARTHEST_TURN = 0.15  # of a node from the proved state, however high its floor
 

@@ -42,23 +42,36 @@ def _on_history(function: Callable[..., Any]) -> Pointwise:
     return Pointwise(function, dict.fromkeys(("S", "Y", "s", "y"), np.float32))
 
 
+# These see each component as an item of its own, so that many arrays stream by in SIMD vectors.
 @_on_history
-def _lbfgs_first_loop(g: Vector, Y: Values, alpha: Values, m: Vector) -> Vector:
-    return tangent_part(g - alpha @ Y, m)
-
-
-@_on_history
-def _lbfgs_dots(Y: Values, z: Vector) -> Sum:
-    return Sum(Y @ z)
+def _lbfgs_first_loop(g: Real, Y: Values, alpha: Values) -> Real:
+    return g - alpha @ Y
 
 
 @_on_history
-def _lbfgs_second_loop(
-    z: Vector, S: Values, yz: Values, shares: Values, m: Vector, g: Vector
-) -> Results:
+def _lbfgs_dots(Y: Values, z: Real) -> Sum:
+    return Sum(Y * z)
+
+
+@_on_history
+def _lbfgs_second_loop(z: Real, S: Values, yz: Values, shares: Values) -> Results:
     """The recursion is linear in the products y_i·z, which thus need not leave the device."""
-    correction = shares.reshape(len(S), -1) @ np.r_[1, yz]
-    d = -tangent_part(z + correction @ S, m)
+    return {"z": z + (shares.reshape(len(S), -1) @ np.r_[1, yz]) @ S}
+
+
+@_on_history
+def _lbfgs_remember(m: Real, old_m: Real, g: Real, old_g: Real) -> Results:
+    return {"s": m - old_m, "y": g - old_g}
+
+
+@pointwise
+def _lbfgs_project(r: Vector, m: Vector) -> Results:
+    return {"r": tangent_part(r, m)}
+
+
+@pointwise
+def _lbfgs_direction(z: Vector, m: Vector, g: Vector) -> Results:
+    d = -tangent_part(z, m)
     return {"d": d, **extent(d, g)}
 
 
@@ -80,18 +93,11 @@ def _lbfgs_backtrack(old_m: Vector, step: Real, d: Vector) -> Vector:
     return unit(old_m + step * d)
 
 
-@_on_history
-def _lbfgs_slopes(
-    m: Vector, old_m: Vector, g: Vector, old_g: Vector, S: Values, w: Real
-) -> Results:
+@pointwise
+def _lbfgs_slopes(m: Vector, old_m: Vector, g: Vector, old_g: Vector, w: Real) -> Results:
     squared = dot(g, g) / w
     slopes = [dot(m - old_m, old_g), dot(m - old_m, g)]
-    return {"sums": Sum([*slopes, squared, *(S @ g)]), "torque": Max(squared / w)}
-
-
-@_on_history
-def _lbfgs_remember(m: Vector, old_m: Vector, g: Vector, old_g: Vector) -> Results:
-    return {"s": m - old_m, "y": g - old_g}
+    return {"sums": Sum([*slopes, squared]), "torque": Max(squared / w)}
 
 
 @dataclass(frozen=True)
@@ -108,18 +114,24 @@ class _Trial:
 class Minimizer(Method):
     def __init__(self, magnet: Landscape, settings: Solver) -> None:
         super().__init__(magnet, settings)
-        shape = magnet.weights.host.shape
+        nodes = len(magnet.weights.host)
         self.steps = 0
-        is_large = magnet.backend.comm.allreduce(shape[0]) > _LARGE
+        is_large = magnet.backend.comm.allreduce(nodes) > _LARGE
         self._depth = depth = _SHALLOW if is_large else _DEEP
         self._S, self._Y = (
-            [magnet.backend.zeros((*shape, 3), np.float32) for _ in range(depth)] for _ in "SY"
+            [magnet.backend.zeros((3 * nodes, 1), np.float32) for _ in range(depth)] for _ in "SY"
         )
         self._sums = Shared(magnet.backend, depth + 6)
-        self._along, self._slopes = self._sums.split(2, depth + 4)
+        self._along, self._slopes, self._dots = self._sums.split(2, 4, depth)
+        self._views: dict[int, tuple[Array, Array]] = {}
         self._slots: list[int] = []  # oldest first
         self._sy = np.zeros((depth, depth))  # s_i·y_j, for i no newer than j
         self._sg = np.zeros(depth)
+
+    def _flat(self, array: Array) -> Array:
+        if id(array) not in self._views:
+            self._views[id(array)] = array, array.reshape(-1, 1)
+        return self._views[id(array)][1]
 
     def reset(self) -> None:
         """Forget the history, which otherwise serves the next search too."""
@@ -130,7 +142,7 @@ class Minimizer(Method):
     def _restart_from(self, at: Evaluation) -> None:
         """From a gradient that no step of ours led to."""
         if self._slots:
-            self._sg = self.run(_lbfgs_dots, Y=self._S, z=at.gradient.tangential).read()
+            self._sg = self.run(_lbfgs_dots, Y=self._S, z=self._flat(at.gradient.tangential)).read()
 
     def _coefficients(self) -> tuple[np.ndarray, np.ndarray]:
         """Those of the first loop, and the second's as a matrix on (1, y_i·z).
@@ -156,19 +168,13 @@ class Minimizer(Method):
         m = at.m
         g = at.gradient.tangential
         alpha, shares = self._coefficients()
-        run(_lbfgs_first_loop, g=g, Y=self._Y, alpha=tuple(alpha.tolist()), m=m, out=d)
+        flat = self._flat
+        run(_lbfgs_first_loop, g=flat(g), Y=self._Y, alpha=tuple(alpha.tolist()), out=flat(d))
+        run(_lbfgs_project, r=d, m=m)
         self.magnet.preconditioner(at)(d, z)
-        run(
-            _lbfgs_second_loop,
-            z=z,
-            S=self._S,
-            yz=run(_lbfgs_dots, Y=self._Y, z=z),
-            shares=tuple(shares.ravel().tolist()),
-            m=m,
-            g=g,
-            d=d,
-            totals=self._along,
-        )
+        yz = run(_lbfgs_dots, Y=self._Y, z=flat(z))
+        run(_lbfgs_second_loop, z=flat(z), S=self._S, yz=yz, shares=tuple(shares.ravel().tolist()))
+        run(_lbfgs_direction, z=z, m=m, g=g, d=d, totals=self._along)
 
     def _search(
         self, at: Evaluation, d: Array, pair: dict[str, Array], wanted: float, error: float
@@ -182,8 +188,9 @@ class Minimizer(Method):
             if attempt:
                 run(_lbfgs_backtrack, old_m=pair["old_m"], step=step, d=d, out=at.m)
             at = self.magnet.evaluate(at.m, error, at.gradient)
-            run(_lbfgs_slopes, **pair, S=self._S, w=self.w, totals=self._slopes)
-            _, length, before, after, mean, *sg, largest = self._sums.read().tolist()
+            run(_lbfgs_slopes, **pair, w=self.w, totals=self._slopes)
+            run(_lbfgs_dots, Y=self._S, z=self._flat(pair["g"]), totals=self._dots)
+            _, length, before, after, mean, largest, *sg = self._sums.read().tolist()
             if not math.isfinite(mean):
                 _ = at.state  # raises, and names the cause
             step = step or min(wanted, cap / math.sqrt(length or 1))
@@ -201,7 +208,8 @@ class Minimizer(Method):
         elif after - before > -1e-3 * before:
             free = [slot for slot in range(self._depth) if slot not in self._slots]
             slot = free[0] if free else self._slots.pop(0)
-            self.run(_lbfgs_remember, **pair, s=self._S[slot], y=self._Y[slot])
+            flat = {name: self._flat(array) for name, array in pair.items()}
+            self.run(_lbfgs_remember, **flat, s=self._S[slot], y=self._Y[slot])
             self._sy[:, slot] = sg - self._sg
             self._sy[slot, slot] = after - before
             sg[slot] = after
