@@ -112,7 +112,9 @@ def _in_c_order(array: Array) -> Any:
 
 
 class CufftTransform:
-    def __init__(self, backend: "CudaBackend", shape: tuple[int, ...], components: int, dtype: Any) -> None:
+    def __init__(
+        self, backend: "CudaBackend", shape: tuple[int, ...], components: int, dtype: Any
+    ) -> None:
         from cupy.cuda import cufft
         from cupyx.scipy.fft import get_fft_plan
 

@@ -118,7 +118,9 @@ class Backend(ABC):
     def operator(self, matrix: Matrix) -> Operator: ...
 
     @abstractmethod
-    def transform(self, shape: tuple[int, ...], components: int, dtype: Any = None) -> Transform: ...
+    def transform(
+        self, shape: tuple[int, ...], components: int, dtype: Any = None
+    ) -> Transform: ...
 
     def sum_over_ranks(self, array: Array) -> None:  # noqa: B027
         """Complete an array of which each rank holds a share; one process has it all."""

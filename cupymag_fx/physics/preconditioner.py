@@ -5,8 +5,6 @@ in Fourier space. The constraint |m| = 1 is not, so it enters as a penalty along
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -26,7 +24,7 @@ from cupymag_fx.kernels import (
     tangent_part,
     where,
 )
-from cupymag_fx.kernels.tracing import Pointwise
+from cupymag_fx.linalg import vectors
 from cupymag_fx.linalg.nodal import Nodal
 from cupymag_fx.physics.part import Context
 
@@ -38,32 +36,7 @@ def _spread_of_m(m: Vector, w: Real) -> Sum:
     return Sum([*(w * m[a] * m[b] for a, b in PAIRS), *(w * m)])
 
 
-def _on_the_grid(function: Callable[..., Any]) -> Pointwise:
-    """Single precision is ample for a preconditioner."""
-    return Pointwise(function, dict.fromkeys(("waves", "symbol", "smooth", "load"), np.float32))
-
-
-@_on_the_grid
-def _to_grid(r: Vector) -> Results:
-    return {"load": r}
-
-
-@_on_the_grid
-def _clear_grid(load: Vector) -> Results:
-    return {"load": np.zeros(3)}
-
-
-@_on_the_grid
-def _from_own_grid(smooth: Vector, m: Vector) -> Vector:
-    return tangent_part(smooth, m)
-
-
-@_on_the_grid
-def _widened(smooth: Vector) -> Vector:
-    return smooth
-
-
-@_on_the_grid
+@pointwise
 def _invert_hessian(
     waves: Values,
     symbol: Values,
@@ -93,14 +66,13 @@ class HessianPreconditioner:
         """`diagonal` is that of the exchange matrix, and `local` the other terms' curvature."""
         self._context, self._local_stiffness = context, local
         backend, grid = context.backend, context.grid
-        self._transform = backend.transform(grid.shape, 3, np.float32)
+        self._transform = backend.transform(grid.shape, 3)
         self._at_nodes: Indexed | None = None
         if context.layout.grid_shape:
             places = grid.index(np.rint(grid.position(context.nodes.own_points)).astype(int))
             self._at_nodes = Indexed(self._transform.values, backend.indices(places))
         else:
             self._from_grid, self._to_grid = grid.transfer(context.nodes, 3)
-            self._coarse = backend.zeros((grid.size, 3))
         _, first, second = grid.element_symbols()
         laplacian = np.einsum("kii->k", second)
         laplacian[0] = np.inf
@@ -122,7 +94,7 @@ class HessianPreconditioner:
         self._mean_Ms = context.magnet_volume / volume
         symbol *= context.config.demag * comm.allreduce(float(ratios @ context.weights)) / volume
         symbol[1:] += exchange * laplacian[1:, None, None] * np.eye(3)
-        self._symbol = backend.upload(np.column_stack([symbol[:, a, b] for a, b in PAIRS]), np.float32)
+        self._symbol = backend.upload(np.column_stack([symbol[:, a, b] for a, b in PAIRS]))
         self._scale = grid.stiffening / (grid.size * float(grid.spacing.prod()))
         self._spread = Shared(backend, 9)
         # What varies faster than an auxiliary grid resolves is scaled node by node.
@@ -139,10 +111,10 @@ class HessianPreconditioner:
     def __call__(self, r: Array, z: Array) -> None:
         context, transform = self._context, self._transform
         if self._at_nodes:
-            context.run(_clear_grid, load=transform.values)
-            context.run(_to_grid, r=r, load=self._at_nodes)
+            context.run(vectors.clear, x=transform.values)
+            context.run(vectors.copy, x=r, out=self._at_nodes)
         else:
-            context.run(_to_grid, r=self._to_grid @ r, load=transform.values)
+            self._to_grid.apply(r, transform.values)
         context.backend.sum_over_ranks(transform.values)
         transform.forward()
         context.run(
@@ -157,9 +129,5 @@ class HessianPreconditioner:
             scale=self._scale,
         )
         transform.inverse()
-        if self._at_nodes:
-            context.run(_from_own_grid, smooth=self._at_nodes, m=self._m, out=z)
-            return
-        context.run(_widened, smooth=transform.values, out=self._coarse)
-        coarse = self._from_grid @ self._coarse
+        coarse = self._at_nodes or self._from_grid @ transform.values
         context.run(_from_grid, coarse=coarse, r=r, local=self._local, m=self._m, out=z)
