@@ -75,7 +75,8 @@ def run(
 ) -> None:
     """Run the config's study."""
     case = loading.from_file(config, assignments or ())
-    chosen, output = select(backend, case.config.solver.precision), output or case.default_output
+    chosen = select(backend, case.config.solver.precision)
+    output = output or case.default_output
     from cupymag_fx.studies import stages
     from cupymag_fx.studies.engine import Engine
 
@@ -179,7 +180,8 @@ def mesh(
 ) -> None:
     """Write the config's mesh, in nanometres."""
     spec = loading.from_file(config, assignments or ()).config.mesh
-    from cupymag_fx.mesh import build, formats
+    from cupymag_fx.interchange import meshes as formats
+    from cupymag_fx.mesh import build
 
     for file in formats.files_of(output):
         _require_new(file, overwrite)
@@ -238,7 +240,8 @@ def sweep(
     """Run a config over many values. Finished cases are skipped."""
     from cupymag_fx.studies import sweep, sweep_cases
 
-    points, name = sweep_cases.cases(vary or (), cases), checked_name(backend)
+    points = sweep_cases.cases(vary or (), cases)
+    name = checked_name(backend)
     output = output or Path("results") / f"{config.stem}-sweep"
     sweep.sweep(config, points, assignments or (), output, name, workers)
 

@@ -8,7 +8,6 @@ from cupymag_fx.config.studies import Dynamics
 from cupymag_fx.errors import InputError
 from cupymag_fx.mesh.build import bytes_a_node, machine_memory, peak_memory
 from cupymag_fx.mesh.mesh import MAGNET
-from cupymag_fx.physics.terms import Kind
 from cupymag_fx.studies.engine import Engine
 
 _TRIAL_FIELD = (1e4, 2e4, -3e4)
@@ -16,19 +15,22 @@ _TRIAL_FIELD = (1e4, 2e4, -3e4)
 
 def gradient_errors(engine: Engine) -> dict[str, float]:
     """Each term's gradient against a central difference of its energy, at a random state."""
-    model, rng, before = engine.model, np.random.default_rng(0), engine.state()
+    model = engine.model
+    rng = np.random.default_rng(0)
+    before = engine.state()
     m = rng.standard_normal(before.shape)
     m /= np.linalg.norm(m, axis=1, keepdims=True)
-    step, errors = model.backend.epsilon ** (1 / 3), {}
-    model.energy.apply_field(_TRIAL_FIELD)
+    step = model.backend.epsilon ** (1 / 3)
+    errors = {}
+    model.apply_field(_TRIAL_FIELD)
 
     def energy_at(state: np.ndarray, name: str) -> float:
         engine.set_state(state)
         return engine.measure().state.energies[name]
 
-    for name in model.energy.names:
+    for name in engine.readout.names:
         engine.set_state(m)
-        gradient = model.energy.gradient_of(engine.measure(), [name])
+        gradient = engine.readout.gradient_of(engine.measure(), [name])
         gradient -= (gradient * m).sum(axis=1, keepdims=True) * m
         # Partly along the gradient, so that the slope is large, and partly anywhere.
         direction = np.cross(m, rng.standard_normal(m.shape)) / 3
@@ -44,13 +46,16 @@ def gradient_errors(engine: Engine) -> dict[str, float]:
 
 
 def report(engine: Engine) -> Iterator[str]:
-    model, mesh, config = engine.model, engine.mesh, engine.case.config
+    model = engine.model
+    mesh = engine.mesh
+    config = engine.case.config
     for stage in config.stages:
         engine.begin(stage)
         engine.measure()
     engine.measure()
-    size, exchange_length = mesh.cell_size(), min(m.exchange_length for m in config.in_mesh)
-    nodes = model.layout.all.total
+    size = mesh.cell_size()
+    exchange_length = min(m.exchange_length for m in config.in_mesh)
+    nodes = engine.readout.all_nodes.total
     yield f"mesh: {nodes} nodes after periodic merging, {len(mesh.cells)} {mesh.cell_name} cells"
     for region, volume in enumerate(np.bincount(mesh.regions, mesh.volumes())):
         name = "the magnet" if region == MAGNET else f"region {region}"
@@ -66,9 +71,7 @@ def report(engine: Engine) -> Iterator[str]:
         f"memory: {model.backend.bytes_held / 1e9:.3g} GB on the backend, and about "
         f"{peak / 1e9:.2g} GB on the host at set-up, of {machine_memory() / 1e9:.3g} GB"
     )
-    lowered = {term.name: term.kind.value for term in model.terms}
-    lowered |= {"zeeman": Kind.POINTWISE.value}
-    lowered |= {name: f"a linear solve: {s.method}" for name, s in model.systems.items()}
+    lowered = engine.readout.lowered_as
     yield f"{'term':<22}{'gradient error':<16}lowered as"
     errors = gradient_errors(engine)
     for name in filter(lowered.__contains__, errors):

@@ -44,9 +44,11 @@ class PeriodicCell:
         self._backend = select(backend, "double")
         comm = self._backend.comm
         self._assembler = Assembler(on_first_rank(comm, lambda: build(spec)), comm)
-        self._nodes, symbols = self._assembler.layout.all, self._assembler.symbols
+        self._nodes = self._assembler.layout.all
+        symbols = self._assembler.symbols
         self._grid = Grid(self._backend, self._assembler.layout)
-        self.x, self.dx = symbols.x, symbols.dx
+        self.x = symbols.x
+        self.dx = symbols.dx
 
     @property
     def points(self) -> np.ndarray:
@@ -78,7 +80,9 @@ class PeriodicCell:
 
     def _balanced(self, a: Expr) -> tuple[BlockMatrix, np.ndarray]:
         """The matrix with each component in a unit that makes its entries about 1, and those."""
-        assembler, nodes, symbols = self._assembler, self._nodes, self._assembler.symbols
+        assembler = self._assembler
+        nodes = self._nodes
+        symbols = self._assembler.symbols
         shape = a.arguments()[0].ufl_shape
 
         def sizes(matrix: Matrix) -> float:
@@ -89,7 +93,8 @@ class PeriodicCell:
             return matrix.scaled(1 / sizes(matrix)), np.array([sizes(matrix) ** -0.5])
 
         def alone(component: np.ndarray) -> Expr:
-            chosen, scalars = symbols.constant(component), (symbols.test(), symbols.trial())
+            chosen = symbols.constant(component)
+            scalars = (symbols.test(), symbols.trial())
             return ufl.replace(a, {f: chosen * s for f, s in zip(a.arguments(), scalars)})
 
         components = np.eye(int(np.prod(shape))).reshape(-1, *shape)
@@ -107,7 +112,9 @@ class PeriodicCell:
 
     def _sources(self, L: Expr) -> np.ndarray:
         """L without its terms in ∇v, which no constant feels, and which may be all rounding."""
-        (v,), symbols, columns = L.arguments(), self._assembler.symbols, []
+        (v,) = L.arguments()
+        symbols = self._assembler.symbols
+        columns = []
         for component in np.eye(int(np.prod(v.ufl_shape))).reshape(-1, *v.ufl_shape):
             form = expand_derivatives(ufl.replace(L, {v: symbols.constant(component)}))
             parts = [i.reconstruct(i.integrand() * symbols.test()) for i in form.integrals()]
@@ -124,7 +131,8 @@ class PeriodicCell:
 
     def solve(self, a: Expr, L: Expr, tolerance: float = 1e-10) -> np.ndarray:
         """The solution at `points`. Where it is free by a constant, its mean is zero."""
-        backend, nodes = self._backend, self._nodes
+        backend = self._backend
+        nodes = self._nodes
         self._check(a, 2)
         self._check(L, 1)
         if len({f.ufl_shape for f in (*a.arguments(), *L.arguments())}) > 1:
@@ -132,7 +140,8 @@ class PeriodicCell:
         with blaming("the form a"):
             matrix, units = self._balanced(a)
         self._require_symmetry(matrix)
-        load, free = self._vector(L) * units, FreeConstants(matrix, nodes)
+        load = self._vector(L) * units
+        free = FreeConstants(matrix, nodes)
         if not np.isfinite(load).all():
             raise InputError("the form L gives NaN")
         if free.imbalance(load) > 1e-2 and free.imbalance(self._sources(L) * units) > 1e-2:
@@ -157,7 +166,8 @@ class PeriodicCell:
     ) -> None:
         """An FFT cannot fail by itself, and CG does not see where the form is very weak."""
         residual = np.abs(load - self._nodes.gather(matrix.dot(u)))
-        diagonal, allowed = self._nodes.gather(matrix.diagonal()), max(10 * tolerance, 1e-9)
+        diagonal = self._nodes.gather(matrix.diagonal())
+        allowed = max(10 * tolerance, 1e-9)
         rounding = 1e-13 * np.linalg.norm(diagonal * u)
         if np.linalg.norm(residual) > allowed * np.linalg.norm(load) + rounding:
             raise InputError(f"{_NOT_POSITIVE}, or L has a part that it cannot balance")

@@ -43,7 +43,8 @@ def fail_together(comm: Any, message: str, code: int) -> None:
 
     Returns if they all did. Otherwise the rest are waiting for this one, and MPI ends them.
     """
-    everyone, deadline = comm.Ibarrier(), time.monotonic() + _PATIENCE * (1 + comm.rank / comm.size)
+    everyone = comm.Ibarrier()
+    deadline = time.monotonic() + _PATIENCE * (1 + comm.rank / comm.size)
     while not everyone.Test():
         if time.monotonic() > deadline:
             print(f"{message} (on rank {comm.rank})", file=sys.stderr, flush=True)

@@ -13,7 +13,7 @@ from cupymag_fx.config.section import validate
 from cupymag_fx.errors import InputError, RunError
 from cupymag_fx.forms.elasticity import VOIGT_SLOTS
 from cupymag_fx.output import state_files
-from cupymag_fx.physics.evaluation import Evaluation
+from cupymag_fx.physics import Evaluation
 from cupymag_fx.ranks import on_first_rank
 from cupymag_fx.solvers.landscape import ignore
 from cupymag_fx.solvers.modes import Spectrum
@@ -32,6 +32,7 @@ class Simulation:
     def __init__(self, case: loading.Case, backend: str) -> None:
         self._engine = Engine(case, select(backend, case.config.solver.precision))
         self._model = self._engine.model
+        self._readout = self._engine.readout
 
     @classmethod
     def from_file(cls, path: str | Path, backend: str = "auto") -> Self:
@@ -45,7 +46,7 @@ class Simulation:
     @property
     def points(self) -> np.ndarray:
         """The magnet's nodes, (3, n) in metres, with periodic images counted once."""
-        return self._model.nodes.points.T.copy()
+        return self._readout.nodes.points.T.copy()
 
     @property
     def magnetization(self) -> np.ndarray:
@@ -55,28 +56,28 @@ class Simulation:
     @property
     def mean_magnetization(self) -> np.ndarray:
         """The average of m over the magnet, (3,)."""
-        context = self._model.context
-        total = context.weights @ self._model.backend.download(self._engine.m)
-        return self._model.backend.comm.allreduce(total) / context.magnet_volume
+        return self._readout.mean(self._engine.m)
 
     @property
     def mean_strain(self) -> np.ndarray:
         """The average of the total strain over the cell or the body, (3, 3)."""
-        if not self._model.elasticity:
+        if not self._engine.case.config.coupled:
             raise InputError("there is no strain without the magnetoelastic coupling")
-        return self._model.mean_strain(self._measure(studies.ZERO)).take(VOIGT_SLOTS)
+        return self._readout.mean_strain(self._measure(studies.ZERO)).take(VOIGT_SLOTS)
 
     def set_magnetization(
         self, m: Callable[[np.ndarray], Any] | Sequence[float] | np.ndarray | str | Path
     ) -> None:
         """From one vector, an array (3, n), a function of x (3, n) or a file. It is normalised."""
         if isinstance(m, str | Path):
-            path, mesh = Path(m), self._engine.mesh
+            path = Path(m)
+            mesh = self._engine.mesh
             found = on_first_rank(
                 self._model.backend.comm, lambda: saved_states.on_mesh(path, mesh)
             )
-            m = found[self._model.nodes.mesh_nodes].T
-        value, count = m(self.points) if callable(m) else m, self._model.nodes.total
+            m = found[self._readout.nodes.mesh_nodes].T
+        value = m(self.points) if callable(m) else m
+        count = self._readout.nodes.total
         try:
             x, y, z = (np.broadcast_to(np.asarray(part, dtype=float), count) for part in value)
         except (TypeError, ValueError):
@@ -87,7 +88,8 @@ class Simulation:
 
     def save(self, path: str | Path) -> None:
         """Write m as .ovf, .vtu or .h5."""
-        m, mesh = self._model.on_mesh(self._engine.m), self._engine.mesh
+        m = self._readout.on_mesh(self._engine.m)
+        mesh = self._engine.mesh
         on_first_rank(self._model.backend.comm, lambda: state_files.write(Path(path), mesh, m))
 
     def probe(self, points: Any) -> np.ndarray:
@@ -98,7 +100,8 @@ class Simulation:
             wanted = np.empty(0)
         if wanted.shape[:1] != (3,) or not np.isfinite(wanted).all():
             raise InputError("the points must be finite numbers, of the shape (3, n)")
-        m, rows = self._model.on_mesh(self._engine.m), wanted.reshape(3, -1).T
+        m = self._readout.on_mesh(self._engine.m)
+        rows = wanted.reshape(3, -1).T
         return state_files.probe(self._engine.mesh, m, rows).T.reshape(wanted.shape)
 
     def _apply(self, field: Field) -> None:
@@ -110,29 +113,25 @@ class Simulation:
 
     def energies(self, field: Field = studies.ZERO) -> dict[str, float]:
         """Each term's energy and the `total`, in joules."""
-        state, unit = self._measure(field).state, self._model.context.energy_unit
-        return {
-            name: unit * value for name, value in (state.energies | {"total": state.total}).items()
-        }
+        return self._readout.energies(self._measure(field).state)
 
     def torque(self, field: Field = studies.ZERO) -> float:
         """The largest |m × H_eff|, in A/m."""
-        return self._measure(field).state.torque * self._model.context.Ms
+        return self._readout.torque(self._measure(field).state)
 
     def effective_field(self, field: Field = studies.ZERO, term: str | None = None) -> np.ndarray:
         """H_eff at `points`, (3, n) in A/m: the whole field, or one term's."""
-        model, names = self._model, self._model.energy.field_names
+        names = self._readout.field_names
         if term not in (None, *names):
             raise InputError(f"there is no term '{term}'; choose from {', '.join(names)}")
-        gradient = model.energy.gradient_of(self._measure(field), [term] if term else names)
-        return -model.context.Ms * gradient.T / model.nodes.gather(model.context.weights)
+        return self._readout.field_of(self._measure(field), [term] if term else names).T
 
     def relax(self, field: Field = studies.ZERO) -> None:
         """Go to a stable equilibrium. Raises RunError if none is reached."""
         self._relax(validate(studies.Relax, {"field": field}, Path()))
 
     def _relax(self, spec: studies.Stage) -> None:
-        self._model.config.require_fit(spec)
+        self._engine.case.config.require_fit(spec)
         self._engine.begin(spec)
         if failure := self._engine.equilibrator.find(self._engine.m, ignore).failure:
             raise RunError(failure)
@@ -153,14 +152,13 @@ class Simulation:
     ) -> None:
         """Integrate in time. The field may be a function of `t`, or in UFL of `x` and `t`."""
         given = {"duration": duration, "field": field, "temperature": temperature, "seed": seed}
-        spec, engine = (
-            validate(studies.Dynamics, given | {"breaks": breaks}, Path.cwd()),
-            self._engine,
-        )
-        self._model.config.require_fit(spec)
+        spec = validate(studies.Dynamics, given | {"breaks": breaks}, Path.cwd())
+        engine = self._engine
+        self._engine.case.config.require_fit(spec)
         engine.begin(spec)
         engine.measure()
-        until, engine.clock.thermal_step = engine.clock.time + spec.duration, 0.0
+        until = engine.clock.time + spec.duration
+        engine.clock.thermal_step = 0.0
         for _ in engine.samples(spec, until, [until], ignore):
             pass
 
@@ -168,7 +166,7 @@ class Simulation:
         """Save a PNG of a slice through the domains."""
         from cupymag_fx.output import domains
 
-        m = self._model.on_mesh(self._engine.m)
+        m = self._readout.on_mesh(self._engine.m)
         if self._model.backend.comm.rank == 0:
             domains.draw(Path(path), self._engine.mesh, {"": m})
 
@@ -176,5 +174,6 @@ class Simulation:
         self, output: str | Path, *, resume: bool = False, overwrite: bool = False
     ) -> dict[str, Any]:
         """Run the config's study from the present state, and return the summary."""
-        engine, flags = self._engine, {"resume": resume, "overwrite": overwrite}
+        engine = self._engine
+        flags = {"resume": resume, "overwrite": overwrite}
         return stages.run(engine.case, self._model.backend, lambda _: engine, Path(output), **flags)

@@ -4,7 +4,9 @@ from ufl import Identity, grad, inner, sym, tr
 
 from cupymag_fx import PeriodicCell
 
-LAME, SHEAR, SWELLING = 100e9, 80e9, 1e-3
+LAME = 100e9
+SHEAR = 80e9
+SWELLING = 1e-3
 
 
 def stress(strain):
@@ -17,7 +19,9 @@ def energies(cells=32, cell="tet", backend="auto"):
     box = PeriodicCell(
         {"box": [1, 1, 1], "size": 1 / cells, "cell": cell, "defects": [sphere]}, backend
     )
-    (u, v), (_, scalar), bulk = box.functions(3), box.functions(), LAME + 2 * SHEAR / 3
+    (u, v) = box.functions(3)
+    (_, scalar) = box.functions()
+    bulk = LAME + 2 * SHEAR / 3
     load = inner(stress(SWELLING * Identity(3)), sym(grad(v))) * box.dx(1)
     displacement = box.solve(inner(stress(sym(grad(u))), sym(grad(v))) * box.dx, load)
     f = box.assemble(scalar * box.dx(1)).sum()

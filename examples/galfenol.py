@@ -7,7 +7,8 @@ from pathlib import Path
 
 from cupymag_fx import Simulation
 
-K1, LAMBDA100 = 2e4, 280e-6
+K1 = 2e4
+LAMBDA100 = 280e-6
 # Below this stress, m along x is no longer a minimum of K1 sin²θ cos²θ - (3/2) λ100 σ cos²θ.
 THRESHOLD = -2 * K1 / (3 * LAMBDA100)
 
@@ -17,14 +18,16 @@ def compress(output, stresses, edge=320e-9, radius=30e-9):
     Path(output).mkdir(parents=True, exist_ok=True)
     mesh = {"box": [edge, edge, edge / 3], "size": 10e-9, "cell": "tet"}
     mesh["defects"] = [{"shape": "sphere", "radius": radius}]
-    state, means = (1, 0, 0), {}
+    state = (1, 0, 0)
+    means = {}
     for stress in stresses:
         config = {"material": {"preset": "Fe81Ga19"}, "mesh": mesh, "stress": {"xx": stress}}
         sim = Simulation.from_dict(config | {"body": {"demag_factors": [0, 0, 1]}})
         sim.set_magnetization(state)
         sim.relax()
         sim.plot(Path(output) / f"{stress / 1e6:.0f}MPa.png")
-        state, means[stress] = sim.magnetization, sim.mean_magnetization
+        state = sim.magnetization
+        means[stress] = sim.mean_magnetization
     return means
 
 

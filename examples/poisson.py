@@ -8,7 +8,9 @@ from cupymag_fx import PeriodicCell
 
 def largest_error(cells=32, cell="tet", backend="auto"):
     box = PeriodicCell({"box": [1, 1, 1], "size": 1 / cells, "cell": cell}, backend)
-    (u, v), x, dx = box.functions(), box.x, box.dx
+    (u, v) = box.functions()
+    x = box.x
+    dx = box.dx
     f = 8 * pi**2 * sin(2 * pi * x[0]) * cos(2 * pi * x[1])
     solution = box.solve(dot(grad(u), grad(v)) * dx, f * v * dx)
     exact = np.sin(2 * np.pi * box.points[0]) * np.cos(2 * np.pi * box.points[1])

@@ -22,7 +22,8 @@ def coercivities(output, polarisations, **mesh):
         if tesla:
             case["materials"]["soft"] = {"Ms": f"{tesla} T", "A": 7.7e-12 * (tesla / 1.61) ** 2}
         else:
-            case["materials"], case["mesh"]["grains"]["boundary"]["material"] = {}, "none"
+            case["materials"] = {}
+            case["mesh"]["grains"]["boundary"]["material"] = "none"
         summary = Simulation.from_dict(case).run(Path(output) / f"{tesla} T", resume=True)
         found[tesla] = 4e-7 * np.pi * summary["coercivity"]
     return found
@@ -32,7 +33,8 @@ def strain_curves(output, stresses, **mesh):
     """For each stress along x: Hx, and the strain along x less that at the first field."""
     found = {}
     for stress in stresses:
-        case, folder = config("galfenol_grains"), Path(output) / f"{stress / 1e6:.0f} MPa"
+        case = config("galfenol_grains")
+        folder = Path(output) / f"{stress / 1e6:.0f} MPa"
         case["mesh"] |= mesh
         Simulation.from_dict(case | {"stress": {"xx": stress}}).run(folder, resume=True)
         rows = np.genfromtxt(folder / "table.csv", delimiter=",", names=True)

@@ -1,8 +1,9 @@
 import ast
 import re
 
+import numpy as np
 import pytest
-from cases import ROOT
+from cases import MU0, ROOT, simulate, small
 
 import cupymag_fx
 from cupymag_fx.config import schema, studies, yaml_text
@@ -77,20 +78,88 @@ def test_links_lead_somewhere(path):
     assert [target for target in targets if not (path.parent / target).exists()] == []
 
 
+def modules():
+    for path in (ROOT / "cupymag_fx").rglob("*.py"):
+        name = ".".join(path.relative_to(ROOT / "cupymag_fx").with_suffix("").parts)
+        yield name, ast.parse(path.read_text())
+
+
+def imported(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("cupymag_fx"):
+            yield from (f"{node.module}.{a.name}".removeprefix("cupymag_fx.") for a in node.names)
+
+
 def test_imports_point_one_way():
-    layers = re.findall(r"^\| `(\w+)` \|", page("architecture"), re.MULTILINE)
-    assert len(layers) == 14
-    allowed = {"errors", "files", "locks", "processes", "ranks", "spreadsheets"}
-    for layer in layers:
-        allowed |= {layer, "simulation"} if layer == "bench" else {layer}
-        for path in (ROOT / "cupymag_fx" / layer).rglob("*.py"):
-            for node in ast.walk(ast.parse(path.read_text())):
-                if isinstance(node, ast.ImportFrom) and node.module.startswith("cupymag_fx"):
-                    used = node.module.split(".")[1:2] or [alias.name for alias in node.names]
-                    assert set(used) <= allowed, f"{path} imports {used}"
+    table = page("architecture").partition("\n## ")[0]
+    layers = re.findall(r"^\| `([\w.]+)` \|", table, re.MULTILINE)
+    packages = {path.parent.name for path in (ROOT / "cupymag_fx").glob("*/__init__.py")}
+    assert packages <= set(layers)
+    basics = {"errors", "files", "locks", "processes", "ranks", "spreadsheets"}
+
+    def place(name):
+        holders = [layer for layer in layers if f"{name}.".startswith(f"{layer}.")]
+        if holders:
+            return layers.index(max(holders, key=len))
+        return -1 if name.partition(".")[0] in basics else layers.index("bench")
+
+    for name, tree in modules():
+        for used in imported(tree) if "." in name else ():
+            assert place(used) <= place(name), f"{name} imports {used}"
+
+
+def test_nothing_reaches_into_physics():
+    import cupymag_fx.physics as physics
+
+    owners = {"model", "magnet", "readout", "functions"}
+    for name, tree in modules():
+        if name.startswith("physics."):
+            continue
+        for used in (used for used in imported(tree) if used.startswith("physics")):
+            assert used.removeprefix("physics.") in physics.__all__, f"{name} imports {used}"
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Attribute) and node.attr.startswith("_"):
+                owner = ast.unparse(node.value).rpartition(".")[2].lstrip("_")
+                assert owner not in owners, f"{name} reads {ast.unparse(node)}"
+
+
+def recipe(heading):
+    names = {}
+    exec(
+        re.search(f"## {heading}.*?```python\n(.*?)```", page("architecture"), re.DOTALL)[1], names
+    )
+    return names
+
+
+def test_the_recipe_for_a_solver_relaxes():
+    sim = simulate(small(magnetoelastic=False, solver={"torque": 10}))
+    field = (2e5, 1e5, 0)
+    engine = sim._engine
+    solver = recipe("Adding a solver")["SteepestDescent"](engine.model, engine.case.config.solver)
+    assert sim.torque(field) > 1e4
+    with solver.evaluated(engine.m) as at:
+        solver.relax(at, 2000, lambda _: None)
+    assert sim.torque(field) <= 10
+
+
+def test_the_recipe_for_a_long_range_term_has_its_closed_form(monkeypatch):
+    """A wave of charge k sin(kx) has the energy k²/(4 (k² + 1/λ²)) in units of μ0 Ms²."""
+    from cupymag_fx.physics import lowering
+
+    def couplings(config, assembler, media, matter, grid, units):
+        return [recipe("Adding a long-range term")["screened"](assembler, matter.home, grid, 2e-8)]
+
+    monkeypatch.setattr(lowering, "_couplings", couplings)
+    monkeypatch.setattr(lowering, "CORE_TERMS", (*lowering.CORE_TERMS, "screened"))
+    mesh = {"box": [1e-7, 2e-9, 2e-9], "size": 1e-9}
+    sim = simulate({"material": {"Ms": 1e6, "A": 1e-11}, "mesh": mesh})
+    k = 2 * np.pi / 1e-7
+    sim.set_magnetization(lambda x: (np.cos(k * x[0]), np.sin(k * x[0]), 0))
+    density = sim.energies()["screened"] / (4e-25 * MU0 * 1e12)
+    assert density == pytest.approx(k**2 / 4 / (k**2 + 2e-8**-2), rel=3e-3)
 
 
 def test_solvers_and_physics_hold_no_c():
     for layer in ("solvers", "physics", "linalg", "studies"):
-        for path in (ROOT / "cupymag_fx" / layer).glob("*.py"):
+        for path in (ROOT / "cupymag_fx" / layer).rglob("*.py"):
             assert not re.search(r"real\*|const |\* i \+|Kernel\(", path.read_text()), path

@@ -13,7 +13,8 @@ import yaml
 from cases import ROOT, TILTED_SWEEP, save, small
 
 from cupymag_fx.config import loading
-from cupymag_fx.output import hdf5, table
+from cupymag_fx.interchange import hdf5
+from cupymag_fx.output import table
 
 HOSTILE = "<img src=x onerror=alert(1)><!--<script>"
 CHROMIUM = shutil.which("chromium") or shutil.which("google-chrome")

@@ -131,10 +131,8 @@ def pinning(backend: str) -> bool:
     is_good = True
     for lower in microstructure.PINNED:
         coarse, fine = (microstructure.depinning(lower, size) for size in (5e-10, 2.5e-10))
-        errors, order = (
-            (f"{r.error:.2%}" for r in (coarse, fine)),
-            np.log2(coarse.error / fine.error),
-        )
+        errors = (f"{r.error:.2%}" for r in (coarse, fine))
+        order = np.log2(coarse.error / fine.error)
         _row(", ".join(lower), f"{closed_forms.MU0 * fine.expected:.3f}", *errors, f"{order:.1f}")
         is_good &= fine.error < 0.01 and order > 1.7
     return is_good
@@ -204,7 +202,8 @@ if __name__ == "__main__":
         bars,
         convergence,
     )
-    parts, backends = {part.__name__: part for part in everything}, ("cpu", "petsc", "cuda")
+    parts = {part.__name__: part for part in everything}
+    backends = ("cpu", "petsc", "cuda")
     if unknown := set(sys.argv[1:]) - {*parts, *backends}:
         sys.exit(f"unknown part {unknown.pop()}; choose from {', '.join(parts)}")
     chosen = next((name for name in sys.argv[1:] if name in backends), "cpu")

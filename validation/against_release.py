@@ -35,7 +35,8 @@ def _task(kind: str, cell: str, nodes: int) -> Callable[[], Any]:
     config = problems.config(cell, nodes)
     run(problems.config(cell, 4000) | {"study": {"kind": "relax"}})  # fills the compile cache
     if kind == "step":
-        stepping = worker._Stepping(Simulation.from_dict(config, "cpu")._model)
+        sim: Any = Simulation.from_dict(config, "cpu")
+        stepping = worker._Stepping(sim._engine if hasattr(sim, "_readout") else sim._model)
         return lambda: [timed(lambda: stepping.advance(50)) / 50]
     if kind == "setup":
 
@@ -60,7 +61,8 @@ def _task(kind: str, cell: str, nodes: int) -> Callable[[], Any]:
 
     def curve() -> list[float]:
         with tempfile.TemporaryDirectory() as folder:
-            path, started = Path("examples/reference.yaml"), time.perf_counter()
+            path = Path("examples/reference.yaml")
+            started = time.perf_counter()
             summary = Simulation.from_file(path, "cpu").run(folder)
         return [time.perf_counter() - started, summary["coercivity"], summary["field_evaluations"]]
 
@@ -68,12 +70,12 @@ def _task(kind: str, cell: str, nodes: int) -> Callable[[], Any]:
 
 
 def compare(other: str, part: str) -> None:
-    (kind, _, cell), nodes = part.partition("=")[0].partition("-"), part.partition("=")[2]
-    repeats, nodes = (
-        1 if nodes else _REPEATS[kind],
-        nodes or ("20000" if cell == "tet" else "65536"),
-    )
-    command, workers = [sys.executable, __file__, kind, cell or "hex", nodes], []
+    (kind, _, cell) = part.partition("=")[0].partition("-")
+    nodes = part.partition("=")[2]
+    repeats = 1 if nodes else _REPEATS[kind]
+    nodes = nodes or ("20000" if cell == "tet" else "65536")
+    command = [sys.executable, __file__, kind, cell or "hex", nodes]
+    workers = []
     for folder in (os.path.abspath(other), str(Path(__file__).parent.parent)):
         pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         workers.append(

@@ -7,9 +7,16 @@ import numpy as np
 
 from cupymag_fx import Simulation
 
-MU0, GAMMA = 4e-7 * np.pi, 1.76085963e11
-MS, A, K1 = 1.25e6, 1e-11, 958.0
-C11, C12, C44, LAMBDA100, LAMBDA111 = 240e9, 89e9, 76e9, 10e-6, 30.9e-6
+MU0 = 4e-7 * np.pi
+GAMMA = 1.76085963e11
+MS = 1.25e6
+A = 1e-11
+K1 = 958.0
+C11 = 240e9
+C12 = 89e9
+C44 = 76e9
+LAMBDA100 = 10e-6
+LAMBDA111 = 30.9e-6
 ISOTROPIC = {"Ms": MS, "A": A}
 COUPLED = {"preset": "Ni50Fe50"}
 
@@ -81,7 +88,9 @@ def spherical_cavity(cell: str, cells: int) -> Comparison:
 
 def precession_error(cell: str, dt: float) -> tuple[Comparison, float]:
     """m_z, and the distance of m from the closed form, after 0.2 ns in 1e5 A/m along z."""
-    alpha, field, duration = 0.1, 1e5, 2e-10
+    alpha = 0.1
+    field = 1e5
+    duration = 2e-10
     sim = simulation(ISOTROPIC, rod(cell, 4, 20e-9), solver={"alpha": alpha, "dt": dt})
     sim.advance(duration, field=(0, 0, field))
     angle = GAMMA * MU0 * field * duration / (1 + alpha**2)
@@ -131,7 +140,8 @@ def stress_along_111(cell: str, cells: int) -> Comparison:
 
 def helix_period(cell: str, cells: int) -> Comparison:
     """4π A / D (m)"""
-    D, densities = 2e-3, []
+    D = 2e-3
+    densities = []
     expected = 4 * np.pi * A / D
     wavenumbers = 2 * np.pi / expected * np.array([0.85, 1.05, 1.2])
     for k in wavenumbers:
@@ -148,7 +158,8 @@ def helix_period(cell: str, cells: int) -> Comparison:
 
 def bloch_wall(cell: str, cells: int) -> Comparison:
     """4 √(A K) (J/m²)"""
-    K, length = 1e5, 240e-9
+    K = 1e5
+    length = 240e-9
     mesh = rod(cell, 2 * cells, length)
     sim = simulation(
         ISOTROPIC, mesh, terms=[{"use": "uniaxial_anisotropy", "K": K}], solver={"torque": 50}
@@ -173,7 +184,9 @@ def laminate_energy(
     Each layer is uniform and free in the strains xx, xz and xy; all share the other three.
     """
     size = 3 + 3 * len(layers)
-    matrix, load, constant = np.zeros((size, size)), np.zeros(size), 0.0
+    matrix = np.zeros((size, size))
+    load = np.zeros(size)
+    constant = 0.0
     for index, (fraction, C, E0) in enumerate(layers):
         own = 3 + 3 * index
         strain = np.eye(size)[[own, 0, 1, 2, own + 1, own + 2]]
@@ -190,9 +203,11 @@ def spontaneous_voigt(m: np.ndarray) -> np.ndarray:
 
 def two_stiffness_laminate(cell: str, cells: int) -> Comparison:
     """a soft layer under stress, by lamination (J/m³)"""
-    mesh, soft = rod(cell, cells, 80e-9), {"c11": 60e9, "c12": 25e9, "c44": 30e9}
+    mesh = rod(cell, cells, 80e-9)
+    soft = {"c11": 60e9, "c12": 25e9, "c44": 30e9}
     mesh["defects"] = [{"shape": "cuboid", "size": [20e-9, *mesh["box"][1:]], "stiffness": soft}]
-    stress, m = np.array([6e6, -2e6, 0, 1e6, 0, 3e6]), np.array([0.6, 0.48, 0.64])
+    stress = np.array([6e6, -2e6, 0, 1e6, 0, 3e6])
+    m = np.array([0.6, 0.48, 0.64])
     keys = ("xx", "yy", "zz", "yz", "xz", "xy")
     sim = simulation(COUPLED, mesh, stress=dict(zip(keys, stress)), initial=m)
     layers = [

@@ -9,7 +9,8 @@ from scipy.constants import Boltzmann, e, hbar, physical_constants
 from cupymag_fx import Simulation
 from validation.closed_forms import GAMMA, MU0, Comparison, rod
 
-MS, A = 8e5, 1.3e-11
+MS = 8e5
+A = 1.3e-11
 PERMALLOY = {"Ms": MS, "A": A}
 
 
@@ -35,14 +36,16 @@ def _wave_frequency(H: float, cell: str, k: float, h: float) -> float:
 
 def spin_wave(cell: str, backend: str, length: float = 20e-9) -> Comparison:
     """γ μ0 (H + 2 A k² / (μ0 Ms)) / 2π, or on tetrahedra the mesh's own mode (Hz)"""
-    sim, phases = permalloy(rod(cell, round(length / 2.5e-9), length), backend, 0), [0.0]
+    sim = permalloy(rod(cell, round(length / 2.5e-9), length), backend, 0)
+    phases = [0.0]
     if cell == "hex":
         k = 2 * np.pi / length
         shape = np.outer([0, 1, -1j], np.exp(-1j * k * sim.points[0]))
         expected = _wave_frequency(8e4, cell, k, 2.5e-9)
     else:
         modes = sim.modes(2, (8e4, 0, 0))
-        shape, expected = modes.shapes[1], modes.frequencies[1]
+        shape = modes.shapes[1]
+        expected = modes.frequencies[1]
     sim.set_magnetization(np.eye(3)[:, :1] + 0.02 * shape.real)
     for _ in range(10):
         sim.advance(4.5e-12, field=(8e4, 0, 0))
@@ -52,14 +55,17 @@ def spin_wave(cell: str, backend: str, length: float = 20e-9) -> Comparison:
 
 def pulse(cell: str, backend: str) -> Comparison:
     """my = sin 0.1 after 0.5 ps of field in 100 ps"""
-    sim, H = permalloy(rod(cell, 3, 15e-9), backend, 0), 0.1 / (GAMMA * MU0 * 0.5e-12)
+    sim = permalloy(rod(cell, 3, 15e-9), backend, 0)
+    H = 0.1 / (GAMMA * MU0 * 0.5e-12)
     sim.advance(1e-10, lambda t: (0, 0, H * (10e-12 <= t < 10.5e-12)))
     return Comparison(np.sin(0.1), sim.mean_magnetization[1])
 
 
 def spiral_drift(cell: str, backend: str) -> Comparison:
     """u = -P J μB / (e Ms (1 + ξ²)), when ξ = α (m/s)"""
-    k, J, xi = 2 * np.pi / 200e-9, 1e12, 0.1
+    k = 2 * np.pi / 200e-9
+    J = 1e12
+    xi = 0.1
     torques = [{"use": "zhang_li", "J": [J, 0, 0], "P": 0.7, "xi": xi}]
     sim = permalloy(rod(cell, 64, 200e-9), backend, xi, torques=torques)
     sim.set_magnetization(lambda x: (0, np.cos(k * x[0]), np.sin(k * x[0])))
@@ -72,14 +78,16 @@ def spiral_drift(cell: str, backend: str) -> Comparison:
 
 def slonczewski_threshold(cell: str, backend: str) -> Comparison:
     """4 e α t Ku / (ħ P) (A/m²)"""
-    alpha, thickness, Ku, P = 0.05, 2e-9, 1e5, 0.5
-    expected, growth = 4 * e * alpha * thickness * Ku / (hbar * P), []
+    alpha = 0.05
+    thickness = 2e-9
+    Ku = 1e5
+    P = 0.5
+    expected = 4 * e * alpha * thickness * Ku / (hbar * P)
+    growth = []
     for share in (0.9, 1.1):
         torque = {"use": "slonczewski", "J": -share * expected, "P": P, "thickness": thickness}
-        terms, torques = (
-            [{"use": "uniaxial_anisotropy", "K": Ku}],
-            [torque | {"polariser": [0, 0, 1]}],
-        )
+        terms = [{"use": "uniaxial_anisotropy", "K": Ku}]
+        torques = [torque | {"polariser": [0, 0, 1]}]
         sim = permalloy(
             rod(cell, 3, 30e-9), backend, alpha, terms=terms, torques=torques, initial=[0.01, 0, 1]
         )
@@ -111,7 +119,8 @@ def peak(t: np.ndarray, values: np.ndarray, low: float = 0, high: float = np.inf
 
 
 def holed_film(cell: str, cells: tuple[int, int, int] = (32, 24, 2)) -> dict[str, Any]:
-    box, hole = 5e-9 * np.array(cells), 5e-9 * np.array([cells[0] // 4, cells[0] // 4, cells[2]])
+    box = 5e-9 * np.array(cells)
+    hole = 5e-9 * np.array([cells[0] // 4, cells[0] // 4, cells[2]])
     return {"box": box, "size": 5e-9, "cell": cell, "defects": [{"shape": "cuboid", "size": hole}]}
 
 
@@ -143,11 +152,13 @@ def langevin(
     backend: str, temperature: float, cell: str = "hex", solver: Any = None
 ) -> tuple[float, float, float]:
     """Free spins in 50 mT: the closed form, the mean mz and its standard error."""
-    size, more = 1e-25 ** (1 / 3), {"demag": False, "initial": [0, 0, 1], "solver": solver or {}}
+    size = 1e-25 ** (1 / 3)
+    more = {"demag": False, "initial": [0, 0, 1], "solver": solver or {}}
     mesh = {"box": [8 * size] * 3, "size": size, "cell": cell}
     sim = permalloy(mesh, backend, 1, material={"A": 1e-30}, **more)
-    volumes = sim._model.gathered(sim._model.weights.value) * sim._model.context.length**3
-    x, samples = MS * volumes * 0.05 / (Boltzmann * temperature), []
+    volumes = sim._model.gathered(sim._model.weights.value) * sim._readout.units.volume
+    x = MS * volumes * 0.05 / (Boltzmann * temperature)
+    samples = []
     for _ in range(66):
         sim.advance(2e-10, (0, 0, 0.05 / MU0), temperature=temperature, seed=1)
         samples.append(sim.mean_magnetization[2])
@@ -165,7 +176,9 @@ def heat_a_node(backend: str) -> tuple[float, float, float]:
         "cell": "tet",
         "defects": [sphere],
     }
-    sim, field, samples = permalloy(mesh, backend, 0.5), (1e6, 0, 0), []
+    sim = permalloy(mesh, backend, 0.5)
+    field = (1e6, 0, 0)
+    samples = []
     sim.relax(field)
     ground = sim.energies(field)["total"]
     for _ in range(110):

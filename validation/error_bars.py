@@ -47,7 +47,8 @@ def depinning() -> Problem:
 
 
 def problem_2() -> Problem:
-    d, unit = 20 * EXCHANGE_LENGTH, MS * np.ones(3) / np.sqrt(3)
+    d = 20 * EXCHANGE_LENGTH
+    unit = MS * np.ones(3) / np.sqrt(3)
     sweep = {"kind": "hysteresis", "start": 0 * unit, "stop": -0.08 * unit, "step": 0.01 * MS}
     stages = [{"kind": "relax", "field": share * unit} for share in (1, 0.1)] + [
         sweep | {"stop_below": 0}

@@ -79,7 +79,8 @@ def spheroid(backend: str) -> Comparison:
 
 def film_spiral(backend: str, cell: str = "hex") -> Comparison:
     """m = (cos kx, sin kx, 0) in a film: (1 - (1 - exp(-k d)) / (k d)) / 2 in μ0 Ms² / 2"""
-    box, k = np.array([200e-9, 12.5e-9, 10e-9]), 2 * np.pi / 200e-9
+    box = np.array([200e-9, 12.5e-9, 10e-9])
+    k = 2 * np.pi / 200e-9
     sim = body({"box": box, "size": 200e-9 / 64, "cell": cell, "periodic": "xy"}, backend)
     sim.set_magnetization(lambda x: (np.cos(k * x[0]), np.sin(k * x[0]), 0))
     return Comparison(

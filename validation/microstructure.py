@@ -52,14 +52,16 @@ def depinning(lower: tuple[str, ...], size: float, cell: str = "hex") -> Compari
     """By bisection, since the mean m need not change sign when the wall breaks free."""
     sim = Simulation.from_dict(pinned_bar(lower, size, cell), "cpu")
     sim.relax((0, 0, field := 5e5))
-    step, pinned = 2e5, sim.magnetization
+    step = 2e5
+    pinned = sim.magnetization
     while step > 20:
         sim.set_magnetization(pinned)
         sim.relax((0, 0, field + step))
         if sim.mean_magnetization[2] > 0.9:
             step /= 2
         else:
-            field, pinned = field + step, sim.magnetization
+            field = field + step
+            pinned = sim.magnetization
     return Comparison(depinning_field(lower), field + step)
 
 
@@ -116,7 +118,8 @@ def saturation_strain(
     """The mean strain along m, averaged over all directions of m, which six of them do exactly."""
     mesh = {"box": [cells * 1e-8] * 3, "size": 1e-8, "grains": {"count": count, "seed": 1}}
     sim = Simulation.from_dict({"material": material, "mesh": mesh, "demag": False}, backend)
-    golden, strains = (1 + 5**0.5) / 2, []
+    golden = (1 + 5**0.5) / 2
+    strains = []
     for m in (
         np.roll([0, sign, golden], k) / np.hypot(1, golden) for sign in (1, -1) for k in range(3)
     ):

@@ -35,16 +35,15 @@ def _peak() -> float:
 def _stepped(config: dict[str, Any], backend: str = "cpu") -> None:
     sim, seconds = _set_up(config, backend)
     worker._WARM_UP_STEPS = 1
-    stepping, started, comm = (
-        worker._Stepping(sim._model),
-        time.perf_counter(),
-        sim._model.backend.comm,
-    )
+    stepping = worker._Stepping(sim._engine)
+    started = time.perf_counter()
+    comm = sim._model.backend.comm
     stepping.advance(3)
-    step, peaks = (time.perf_counter() - started) / 3, comm.allgather(round(_peak() / 1e9, 2))
+    step = (time.perf_counter() - started) / 3
+    peaks = comm.allgather(round(_peak() / 1e9, 2))
     if not comm.rank:
         times = f"set-up {seconds:.3g} s, step {step:.3g} s"
-        print(f"{sim._model.nodes.total:,} nodes: {times}, peak {peaks} GB")
+        print(f"{sim._readout.nodes.total:,} nodes: {times}, peak {peaks} GB")
 
 
 def grid(cells: int = 256) -> None:
@@ -79,7 +78,7 @@ def grains(count: int = 1000) -> None:
     for preset in ("Fe", "Fe81Ga19"):
         sim, seconds = _set_up(config(preset, count))
         sim.set_magnetization(problems.wavy_state(sim.points.T, np.full(3, 64e-8)).T)
-        system = sim._model.systems["elastic"]
+        system = sim._readout.linear.systems["elastic"]
         before = system.iterations
         sim.energies()
         print(
@@ -98,7 +97,8 @@ def bound() -> None:
     prepare = CpuBackend.prepare
 
     def counted(backend: CpuBackend, kernel: Any, count: int, arrays: Any) -> Any:
-        start, size = prepare(backend, kernel, count, arrays), sum(a.nbytes for a in arrays)
+        start = prepare(backend, kernel, count, arrays)
+        size = sum(a.nbytes for a in arrays)
         return lambda *numbers: (spent.update(bytes=size), start(*numbers))
 
     def timed(transform: Any) -> Any:
@@ -112,16 +112,17 @@ def bound() -> None:
     transforms = {name: timed(getattr(FftwTransform, name)) for name in ("forward", "inverse")}
     with patch.object(CpuBackend, "prepare", counted), patch.multiple(FftwTransform, **transforms):
         for cell, nodes in (("hex", 65_536), ("tet", 20_000), ("tet", 70_000)):
-            model = _set_up(problems.config(cell, nodes))[0]._model
-            stream = 1e9 * next(bandwidth.measure(model))["stream_gb_per_s"]
-            stepping = worker._Stepping(model)
+            engine = _set_up(problems.config(cell, nodes))[0]._engine
+            stream = 1e9 * next(bandwidth.measure(engine.model, engine.readout))["stream_gb_per_s"]
+            stepping = worker._Stepping(engine)
             spent.clear()
             started = time.perf_counter()
             stepping.advance(100)
-            step, size = (time.perf_counter() - started) / 100, spent["bytes"] / 100
+            step = (time.perf_counter() - started) / 100
+            size = spent["bytes"] / 100
             ffts = spent["microseconds"] / 1e8
             print(
-                f"{cell} {model.nodes.total:,}: {1e3 * step:.3g} ms; {size / 1e6:.0f} MB at "
+                f"{cell} {len(engine.m):,}: {1e3 * step:.3g} ms; {size / 1e6:.0f} MB at "
                 f"{stream / 1e9:.0f} GB/s and {1e3 * ffts:.2g} ms of FFTs are "
                 f"{(size / stream + ffts) / step:.0%} of it"
             )

@@ -12,7 +12,8 @@ from validation.closed_forms import MS, MU0, A, Comparison, simulation
 KM = MU0 * MS**2 / 2
 LEX = np.sqrt(A / KM)
 PARTS = ("demag", "exchange", "uniaxial_anisotropy")
-PUBLISHED_CROSSING, PUBLISHED_TOTAL = 8.47, 0.3027
+PUBLISHED_CROSSING = 8.47
+PUBLISHED_TOTAL = 0.3027
 PUBLISHED_PARTS = {"flower": (0.2792, 0.0177, 0.0056), "vortex": (0.0780, 0.1724, 0.0521)}
 EDGES = (8.3, 8.5)
 

@@ -29,14 +29,17 @@ PROBLEM_4 = {
 
 
 def problem_2(ratio: int, backend: str = "cpu") -> Results:
-    d, unit, across = ratio * EXCHANGE_LENGTH, MS * np.ones(3) / np.sqrt(3), max(ratio, 10)
+    d = ratio * EXCHANGE_LENGTH
+    unit = MS * np.ones(3) / np.sqrt(3)
+    across = max(ratio, 10)
     study = {"kind": "hysteresis", "start": [0, 0, 0], "stop": -0.08 * unit, "step": 0.01 * MS}
     study |= {"refine": 1e-4 * MS, "stop_below": 0}
     mesh = {"box": [5 * d, d, 0.1 * d], "size": [d / across, d / across, 0.05 * d]}
     sim = body(mesh, backend, study=study, output=QUIET, initial=[1, 1, 1], solver={"torque": 10})
     for share in (1, 0.3, 0.1, 0.03, 0):
         sim.relax(share * unit)
-    (mx, my, _), expected = sim.mean_magnetization, _PROBLEM_2[ratio]
+    (mx, my, _) = sim.mean_magnetization
+    expected = _PROBLEM_2[ratio]
     with tempfile.TemporaryDirectory() as folder:
         found = {"mx": mx, "my": my, "Hc/Ms": sim.run(folder)["coercivity"] / MS}
     return {

@@ -19,12 +19,15 @@ from cupymag_fx.mesh.mesh import MAGNET
 _MODELS = np.array(
     [np.eye(4, 3, -1), [[0, 0, 0], [1.3, 0.2, 0], [-0.3, 0.8, 0.1], [0.4, 0.5, 1.7]]]
 )
-_GROUPS, _USED = (slice(0, 9), slice(9, 15), slice(15, 16)), (9, 6, 1)
+_GROUPS = (slice(0, 9), slice(9, 15), slice(15, 16))
+_USED = (9, 6, 1)
 
 
 class AffineCells:
     def __init__(self, cells: MergedCells, length: float, symbols: Symbols) -> None:
-        self._cells, self._symbols, self._moments = cells, symbols, dict[int, np.ndarray]()
+        self._cells = cells
+        self._symbols = symbols
+        self._moments = dict[int, np.ndarray]()
         self.models = model_cells(length * _MODELS, np.zeros(2, int), symbols)
 
     @cached_property
@@ -51,7 +54,8 @@ class AffineCells:
         """None for a form that is no such sum, as with a quadrature rule of its own."""
         sizes = np.abs(self._basis).max(axis=0)
         wanted = np.tensordot(elements.values, elements.mixing, 1).reshape(32, -1)
-        factors, rounding = np.linalg.solve(self._basis[:16] / sizes, wanted[:16]), 1e-12
+        factors = np.linalg.solve(self._basis[:16] / sizes, wanted[:16])
+        rounding = 1e-12
         factors[np.abs(factors) <= rounding * np.abs(factors).max(axis=0)] = 0
         misfit = np.abs(self._basis / sizes @ factors - wanted).max(axis=0)
         if (misfit > 100 * rounding * np.abs(wanted).max(axis=0)).any() or not factors.any():

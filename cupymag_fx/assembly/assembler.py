@@ -71,14 +71,17 @@ class Assembler:
 
     @cached_property
     def _cells(self) -> MergedCells:
-        layout, mesh = self.layout, self.layout.mesh
+        layout = self.layout
+        mesh = self.layout.mesh
         own = {region: layout.local_cells(region) for region in self.regions}
         maps = layout.prolongation, layout.prolongation
         return MergedCells(mesh.points, mesh.cells, layout.phases.of_cell, own, maps, self.symbols)
 
     @cached_property
     def _shared_cells(self) -> MergedCells:
-        layout, shares, own = self.layout, self.shares, {MAGNET: self.layout.local_cells(MAGNET)}
+        layout = self.layout
+        shares = self.shares
+        own = {MAGNET: self.layout.local_cells(MAGNET)}
         maps = shares.prolongation, layout.prolongation[shares.mesh_nodes]
         points = layout.mesh.points[shares.mesh_nodes]
         return MergedCells(points, shares.cells, layout.phases.of_cell, own, maps, self.symbols)
@@ -89,10 +92,13 @@ class Assembler:
 
     @cached_property
     def _grid(self) -> tuple[CellGrid, Chunk]:
-        layout, mesh = self.layout, self.layout.mesh
+        layout = self.layout
+        mesh = self.layout.mesh
         assert layout.lattice
-        (counts, positions), count = layout.lattice, len(layout.phases)
-        phases, lowest = np.full(counts, -1, np.int32), np.minimum(*positions[mesh.cells.T[[0, 6]]])
+        (counts, positions) = layout.lattice
+        count = len(layout.phases)
+        phases = np.full(counts, -1, np.int32)
+        lowest = np.minimum(*positions[mesh.cells.T[[0, 6]]])
         phases[tuple(lowest.T)] = layout.phases.of_cell
         nodes = positions[layout.all.mesh_nodes] % (counts + np.logical_not(mesh.periodic))
         corners = np.tile(CORNERS * mesh.box / counts, (count, 1, 1))
@@ -127,11 +133,9 @@ class Assembler:
         self, form: Expr, models: Chunk, regions: np.ndarray, assemble: Callable[[Any], np.ndarray]
     ) -> np.ndarray:
         """(model cells, ...), each as in its region."""
-        compiled, (count, corners), rank = (
-            self._compile(form),
-            models.cells.shape,
-            len(form.arguments()),
-        )
+        compiled = self._compile(form)
+        (count, corners) = models.cells.shape
+        rank = len(form.arguments())
         values = np.zeros((count, corners**rank, _components(form.arguments()[0]) ** rank))
         for own in {id(own): own for own in compiled.values()}.values():
             takes = np.isin(regions, [region for region, other in compiled.items() if other is own])
@@ -139,7 +143,8 @@ class Assembler:
         return values
 
     def _elements(self, form: Expr, models: Chunk, regions: np.ndarray) -> BlockMatrix:
-        height, corners = _components(form.arguments()[0]), models.cells.shape[1]
+        height = _components(form.arguments()[0])
+        corners = models.cells.shape[1]
         columns = np.repeat(models.cells, corners, axis=0).ravel()
         starts = np.arange(0, len(columns) + 1, corners)
 
@@ -211,7 +216,8 @@ class Assembler:
 
     def share_vector(self, form: Expr) -> np.ndarray:
         """The same by this rank's shares, for a form on the magnet."""
-        shares, own = self.shares, self.shares.nodes.owned
+        shares = self.shares
+        own = self.shares.nodes.owned
         if self._is_stencil(form):
             elements = self._element_vectors(form)
             return self._grid[0].summed(elements, shares.merged[own], shares.own_phases)

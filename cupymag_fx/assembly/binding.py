@@ -70,7 +70,8 @@ def _traced(
     points: np.ndarray,
 ) -> Expr:
     """With its numbers as constants, so that changing one compiles nothing, if that is the same."""
-    errors, general = [], None
+    errors = []
+    general = None
     try:
         general = as_expression(trace(function, first, plain.spelled(values, symbols.constant)))
     except InputError as error:
@@ -124,7 +125,8 @@ def _require_pointwise(
 
 def _of_position(function: Function, symbols: Symbols, points: np.ndarray) -> Expr:
     """In UFL where that gives NumPy's values, since UFL is exact between the nodes too."""
-    errors, traced = [], None
+    errors = []
+    traced = None
     try:
         values = _values(function, symbols, {}, 1, points)
         traced = _traced(function, symbols, (symbols.x,), values, points)

@@ -56,8 +56,10 @@ class Chunk:
     def __init__(
         self, points: np.ndarray, cells: np.ndarray, phases: np.ndarray, symbols: Symbols
     ) -> None:
-        self.points, self.cells = points, np.ascontiguousarray(cells, np.int32)
-        self._phases, self._symbols = phases, symbols
+        self.points = points
+        self.cells = np.ascontiguousarray(cells, np.int32)
+        self._phases = phases
+        self._symbols = symbols
         self.release()
 
     def release(self) -> None:
@@ -68,7 +70,8 @@ class Chunk:
 
     @cached_property
     def _mesh(self) -> Any:
-        comm, element = MPI.COMM_SELF, self._symbols.element((3,))
+        comm = MPI.COMM_SELF
+        element = self._symbols.element((3,))
         nodes, cells = (cpp.common.IndexMap(comm, len(a)) for a in (self.points, self.cells))
         kind = dolfinx.mesh.to_type(self._symbols.cell_name)
         corners = cpp.graph.AdjacencyList_int32(self.cells)
@@ -82,9 +85,11 @@ class Chunk:
     def _space(self, element: Any) -> Any:
         """Its degrees of freedom are the points in their order, or else the cells."""
         if element not in self._spaces:
-            topology, own = self._mesh.topology, element.basix_element
+            topology = self._mesh.topology
+            own = element.basix_element
             dofs = self.cells if own.degree else np.arange(len(self.cells), dtype=np.int32)[:, None]
-            numbering, size = topology.index_map(0 if own.degree else 3), element.block_size
+            numbering = topology.index_map(0 if own.degree else 3)
+            size = element.block_size
             layout = cpp.fem.ElementDofLayout(
                 size, own.entity_dofs, own.entity_closure_dofs, [], []
             )
@@ -97,7 +102,9 @@ class Chunk:
         return self._spaces[element]
 
     def _bind(self, compiled: Any) -> Any:
-        form, symbols, functions = compiled.ufl_form, self._symbols, {}
+        form = compiled.ufl_form
+        symbols = self._symbols
+        functions = {}
         for c in extract_coefficients(form):
             is_nodal = c in symbols.fields
             values = (
@@ -111,7 +118,8 @@ class Chunk:
 
     def matrix(self, compiled: Any) -> np.ndarray:
         """A flattened block for each pair of points that share a cell, by row and then column."""
-        form, shape = self._bind(compiled), compiled.ufl_form.arguments()[0].ufl_shape
+        form = self._bind(compiled)
+        shape = compiled.ufl_form.arguments()[0].ufl_shape
         if shape not in self._patterns:
             self._patterns[shape] = fem.create_sparsity_pattern(form)
             self._patterns[shape].finalize()

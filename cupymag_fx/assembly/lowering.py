@@ -44,7 +44,8 @@ class Lowering:
     """Evaluates UFL on graphs. `inputs` gives the graphs of terminals and of their gradients."""
 
     def __init__(self, symbols: Symbols, inputs: Callable[[Expr], np.ndarray | None]) -> None:
-        self._symbols, self._inputs = symbols, inputs
+        self._symbols = symbols
+        self._inputs = inputs
         self._terminals: dict[Expr, np.ndarray] = {}
         self._known: dict[Any, Scalar] = {}
 
@@ -65,7 +66,8 @@ class Lowering:
         return self._known[key]
 
     def _compute(self, node: Expr, component: tuple[int, ...], indices: Indices) -> Any:
-        name, operands = node._ufl_class_.__name__, node.ufl_operands
+        name = node._ufl_class_.__name__
+        operands = node.ufl_operands
         match node:
             case classes.Zero():
                 return 0

@@ -26,7 +26,8 @@ class _Piece:
 
 
 def _piece(chunk: Chunk, left: sparse.csr_array, right: sparse.csr_array) -> _Piece:
-    (count, corners), size = chunk.cells.shape, len(chunk.points)
+    (count, corners) = chunk.cells.shape
+    size = len(chunk.points)
     starts = np.arange(0, count * corners + 1, corners)
     incidence = sparse.csr_array((np.ones(starts[-1], bool), chunk.cells.ravel(), starts))
     pattern = sparse.csr_array(incidence.T) @ incidence
@@ -36,7 +37,8 @@ def _piece(chunk: Chunk, left: sparse.csr_array, right: sparse.csr_array) -> _Pi
     keys = rows.col[columns.row].astype(np.int64) * right.shape[1] + columns.col
     order = np.argsort(keys, kind="stable")
     firsts = np.flatnonzero(np.diff(keys[order], prepend=-1, append=-1))
-    weights, sources = (rows.data[columns.row] * columns.data)[order], rows.row[columns.row][order]
+    weights = (rows.data[columns.row] * columns.data)[order]
+    sources = rows.row[columns.row][order]
     merge = sparse.csr_array((weights, sources, firsts), (len(firsts) - 1, pattern.nnz))
     return _Piece(chunk, left.tocoo(), keys[order[firsts[:-1]]], merge)
 

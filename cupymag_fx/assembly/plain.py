@@ -86,10 +86,8 @@ def invoke(function: Function, values: Mapping[str, Any], *first: Any, **last: A
 def of_time(function: Function) -> Callable[[float], Any]:
     """For many calls: the arguments are spelled once, unless that fails."""
     values = arguments(function, {"t": 0.0}, 0)
-    is_timed, named = (
-        function.takes("t") and "t" not in function.parameters,
-        next(spellings(values)),
-    )
+    is_timed = function.takes("t") and "t" not in function.parameters
+    named = next(spellings(values))
 
     def at(time: float) -> Any:
         now = {"t": time} if is_timed else {}

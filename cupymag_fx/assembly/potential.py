@@ -30,16 +30,17 @@ class PotentialSpace:
                 "mesh.potential: accurate needs periodic faces that match. Mesh one as a copy of "
                 "the other, or use linear"
             )
-        self.mesh, self.degree, self._symbols = pairing.mesh, degree, Symbols("tetrahedron")
-        mesh, self._vertex, self.vertices = (
-            self.mesh,
-            pairing.prolongation.indices,
-            len(pairing.kept),
-        )
+        self.mesh = pairing.mesh
+        self.degree = degree
+        self._symbols = Symbols("tetrahedron")
+        mesh = self.mesh
+        self._vertex = pairing.prolongation.indices
+        self.vertices = len(pairing.kept)
         self._shifts = np.rint(
             (mesh.points - mesh.points[pairing.kept][self._vertex]) / mesh.box
         ) @ (1, 3, 9)
-        dofs, places = self._vertex[mesh.cells], mesh.points[pairing.kept]
+        dofs = self._vertex[mesh.cells]
+        places = mesh.points[pairing.kept]
         ends = np.repeat(np.arange(self.vertices), 2).reshape(-1, 2)
         if degree == 2:
             edges = mesh.cells[:, _EDGES].reshape(-1, 2)
@@ -49,7 +50,8 @@ class PotentialSpace:
             dofs = np.hstack([dofs, self.vertices + numbers.reshape(-1, 6)])
             places = np.vstack([places, mesh.points[edges[first]].mean(axis=1)])
             ends = np.vstack([ends, self._vertex[edges[first]]])
-        self._number, self.size = np.argsort(morton_order(places)).astype(np.int32), len(places)
+        self._number = np.argsort(morton_order(places)).astype(np.int32)
+        self.size = len(places)
         self._dofs = self._number[dofs]
         where = (
             np.repeat(self._number, 2),
@@ -59,10 +61,8 @@ class PotentialSpace:
 
     def _keys(self, edges: np.ndarray) -> np.ndarray:
         """Two edges may join the same merged nodes, in different ways around the cell."""
-        (a, b), turns = (
-            self._vertex[edges].T.astype(np.int64),
-            np.diff(self._shifts[edges])[:, 0].astype(int),
-        )
+        (a, b) = self._vertex[edges].T.astype(np.int64)
+        turns = np.diff(self._shifts[edges])[:, 0].astype(int)
         turns = np.where((a > b) | ((a == b) & (turns < 0)), -turns, turns)
         return (np.minimum(a, b) * self.vertices + np.maximum(a, b)) * 27 + turns + 13
 
@@ -70,16 +70,20 @@ class PotentialSpace:
         self, forms: list[Expr], cells: np.ndarray, columns: np.ndarray, width: int
     ) -> list[Any]:
         """`columns` numbers each cell's trial functions."""
-        compiled, symbols, pieces = [compile_form(form) for form in forms], self._symbols, []
+        compiled = [compile_form(form) for form in forms]
+        symbols = self._symbols
+        pieces = []
         cells = cells[np.argsort(self._dofs[cells, 0])]
         for own in np.array_split(cells, 1 + len(cells) // _CHUNK):
             nodes, local = np.unique(self.mesh.cells[own], return_inverse=True)
             domain = dolfinx.mesh.create_mesh(
                 MPI.COMM_SELF, local, symbols.element((3,)), self.mesh.points[nodes]
             )
-            order, geometry = domain.topology.original_cell_index, domain.geometry
+            order = domain.topology.original_cell_index
+            geometry = domain.geometry
             assert np.array_equal(geometry.input_global_indices[geometry.dofmaps[0]], local[order])
-            spaces, numbers = [], []
+            spaces = []
+            numbers = []
             for argument, ours in zip(forms[0].arguments(), (self._dofs, columns)):
                 spaces.append(fem.functionspace(domain, argument.ufl_element()))
                 numbers.append(np.empty(spaces[-1].dofmap.index_map.size_local, np.int32))
@@ -95,7 +99,8 @@ class PotentialSpace:
 
     def _far_boundary(self) -> np.ndarray:
         """Robin's condition, exact for a dipole, by a rule at the nodes that makes it diagonal."""
-        mesh, is_open = self.mesh, ~np.array(self.mesh.periodic)
+        mesh = self.mesh
+        is_open = ~np.array(self.mesh.periodic)
         weights = np.zeros(self.size)
         for axis in np.flatnonzero(is_open).tolist():
             for position in (mesh.lower[axis], mesh.upper[axis]):

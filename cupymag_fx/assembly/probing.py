@@ -15,7 +15,8 @@ def probe(
     expression: Expr, symbols: Symbols, points: np.ndarray, duration: float | None = None
 ) -> np.ndarray:
     """The values at the points, along a last axis, each with its own m, gradient of m and t."""
-    rng, count = np.random.default_rng(0), len(points)
+    rng = np.random.default_rng(0)
+    count = len(points)
     m = rng.standard_normal((3, count))
     known = {
         symbols.m: m / np.linalg.norm(m, axis=0),

@@ -40,7 +40,8 @@ def quadrature(layout: Layout) -> Rule:
     channels = np.concatenate([shapes, slopes], axis=2).transpose(0, 1, 3, 2).reshape(-1, 4)
 
     # A row may name one merged node twice; the product sums such entries like any others.
-    magnetic, count = layout.magnetic, len(cells) * len(weights)
+    magnetic = layout.magnetic
+    count = len(cells) * len(weights)
     corner_nodes = np.repeat(nodes, len(weights), axis=0).ravel()
     merged = sparse.csr_array(layout.prolongation[:, magnetic.merged])[corner_nodes]
     entries = merged.tocoo()
@@ -90,7 +91,8 @@ def _at_nodes(
 
 def surface_rule(layout: Layout, surface: Surface) -> tuple[Rule, np.ndarray]:
     """A point for each node, phase and way that its facets face, and those normals."""
-    areas, corners = np.linalg.norm(surface.areas, axis=1), surface.facets.shape[1]
+    areas = np.linalg.norm(surface.areas, axis=1)
+    corners = surface.facets.shape[1]
     normals = np.repeat(surface.areas / areas[:, None], corners, axis=0)
     phases = np.repeat(layout.phases.of_cell[surface.owners], corners)
     keys = np.column_stack([surface.facets.ravel(), phases, np.rint(1e9 * normals)])

@@ -26,8 +26,11 @@ class Sites:
         inputs: Mapping[Expr, np.ndarray] | None = None,
         phases: np.ndarray | None = None,
     ) -> None:
-        self._phases, self._by_phase, self._tables = phases, set[str](), dict[Expr, np.ndarray]()
-        self.symbols, self._points = symbols, points
+        self._phases = phases
+        self._by_phase = set[str]()
+        self._tables = dict[Expr, np.ndarray]()
+        self.symbols = symbols
+        self._points = points
         self._inputs = {symbols.m: M, symbols.t: np.array(number("t")), **(inputs or {})}
         self.data: dict[str, np.ndarray] = {}
         self.lower = Lowering(symbols, self._graphs)
@@ -38,15 +41,19 @@ class Sites:
             self.symbols, lambda node: more[node] if node in more else self._graphs(node)
         )
 
+    def define(self, symbol: Expr, graphs: np.ndarray) -> None:
+        self._inputs[symbol] = graphs
+
     def standing_for(self, graphs: np.ndarray) -> Expr:
         """A UFL symbol that lowers to the given graphs."""
         symbol = ufl.Constant(self.symbols.domain, graphs.shape)
-        self._inputs[symbol] = graphs
+        self.define(symbol, graphs)
         return symbol
 
     def table(self, values: np.ndarray) -> np.ndarray:
         """The inputs that read one row of `values` at each point."""
-        name, width = f"data{len(self.data)}", int(np.prod(values.shape[1:]))
+        name = f"data{len(self.data)}"
+        width = int(np.prod(values.shape[1:]))
         self.data[name] = values.reshape(len(values), width)
         return per_item(name, width).reshape(values.shape[1:])
 
@@ -71,7 +78,8 @@ class Sites:
 
     def on_host(self, graphs: Any, rows: Any, inputs: Mapping[Scalar, Any] | None = None) -> Any:
         """The graphs' values at some of the points, along a last axis if they vary."""
-        used, values = set(in_order(np.ravel(graphs))), dict(inputs or {})
+        used = set(in_order(np.ravel(graphs)))
+        values = dict(inputs or {})
         for name, table in self.data.items():
             leaves = per_item(name, table.shape[1])
             own = rows

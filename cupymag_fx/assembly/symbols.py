@@ -19,8 +19,10 @@ class Symbols:
     """Without `points`, the magnet's nodes, users' functions are tried on a few in a small box."""
 
     def __init__(self, cell_name: str) -> None:
-        self.cell_name, self._spaces = cell_name, dict[Any, Any]()
-        self.points, self.box = 1e-8 * np.random.default_rng(0).random((7, 3)), np.full(3, 1e-8)
+        self.cell_name = cell_name
+        self._spaces = dict[Any, Any]()
+        self.points = 1e-8 * np.random.default_rng(0).random((7, 3))
+        self.box = np.full(3, 1e-8)
         self.domain = ufl.Mesh(self.element((3,)))
         self.x = ufl.SpatialCoordinate(self.domain)
         self.m = ufl.Coefficient(self.space((3,)))

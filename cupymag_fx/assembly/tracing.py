@@ -28,7 +28,8 @@ class _ValueNeeded(BaseException):
 
 
 def _refuse_values(frame: FrameType, event: str, _: object) -> None:
-    code, caller = frame.f_code, frame.f_back
+    code = frame.f_code
+    caller = frame.f_back
     if event != "call" or code.co_name not in _ASKS_FOR_A_VALUE or caller is None:
         return
     if code.co_filename.startswith(_UFL) and not caller.f_code.co_filename.startswith(_UFL):

@@ -21,7 +21,8 @@ def independent_columns(values: np.ndarray) -> tuple[list[int], np.ndarray]:
     sketch = sparse.csc_array((signs, *where), shape=(_SKETCH_ROWS, count)) @ values
     if not np.isfinite(sketch).all():
         raise InputError("it gives NaN in part of the mesh")
-    rest, chosen = sketch.copy(), []
+    rest = sketch.copy()
+    chosen = []
     floor = _ROUNDING * np.linalg.norm(sketch, axis=0).max()
     while (norms := np.linalg.norm(rest, axis=0)).max() > floor:
         # The first large column, not the largest: rounding must not change the kernel's source.
@@ -96,15 +97,19 @@ class BlockMatrix:
     def transposed(self) -> Self:
         places = np.arange(len(self.columns), dtype=np.int32)
         flipped = sparse.csr_array((places, self.columns, self.starts), (self.rows, self.width))
-        flipped, mixing = flipped.tocsc(), self.mixing.transpose(0, 2, 1)
+        flipped = flipped.tocsc()
+        mixing = self.mixing.transpose(0, 2, 1)
         values = self.values.take(flipped.data, axis=0)
         return type(self)(flipped.indptr, flipped.indices, values, mixing, self.rows)
 
     def take(self, rows: np.ndarray, columns: np.ndarray, owned: slice | None = None) -> Self:
         """Some rows and columns, both ascending, without the entries that are zero to rounding."""
-        is_row, new_column = np.zeros(self.rows, bool), np.full(self.width, -1, dtype=np.int32)
-        is_row[rows], new_column[columns] = True, np.arange(len(columns))
-        size, renumbered = np.abs(self.values) @ np.ones(len(self.mixing)), new_column[self.columns]
+        is_row = np.zeros(self.rows, bool)
+        new_column = np.full(self.width, -1, dtype=np.int32)
+        is_row[rows] = True
+        new_column[columns] = np.arange(len(columns))
+        size = np.abs(self.values) @ np.ones(len(self.mixing))
+        renumbered = new_column[self.columns]
         is_kept = np.repeat(is_row, np.diff(self.starts)) & (renumbered >= 0)
         kept = np.flatnonzero(is_kept & (size > 1e-14 * size.max(initial=0)))
         starts = np.r_[np.searchsorted(kept, self.starts[rows]), len(kept)]
@@ -137,10 +142,13 @@ class BlockMatrix:
 
     def to_scipy(self) -> sparse.csr_array:
         """With only those places of a block that are ever nonzero."""
-        (height, width), used, row = self.block, self.mixing.any(axis=0), self.row_of_entry
+        (height, width) = self.block
+        used = self.mixing.any(axis=0)
+        row = self.row_of_entry
         starts = np.r_[0, np.cumsum(np.outer(np.diff(self.starts), used.sum(axis=1)))]
         index = np.int32 if max(starts[-1], self.width * width) < 2**31 else np.int64
-        data, columns = np.empty(starts[-1]), np.empty(starts[-1], index)
+        data = np.empty(starts[-1])
+        columns = np.empty(starts[-1], index)
         offset = np.arange(len(row)) - self.starts[row]
         for a in range(height):
             first = starts[a:-1:height][row] + offset * used[a].sum()
@@ -155,14 +163,17 @@ class BlockMatrix:
 
     def premixed(self) -> tuple[Self, np.ndarray]:
         """A = B Z, with Z acting node by node and B on whole SIMD vectors: returns B and Z."""
-        channels, (height, width) = len(self.mixing), self.block
+        channels = len(self.mixing)
+        (height, width) = self.block
         selection = np.eye(channels * height).reshape(channels, height, -1)
         return replace(self, mixing=selection), self.mixing.reshape(-1, width)
 
 
 def _on_one_pattern(matrices: Sequence[BlockMatrix]) -> list[BlockMatrix]:
     keys = [m.row_of_entry * np.int64(m.width) + m.columns for m in matrices]
-    union, first, found = np.unique(np.concatenate(keys)), matrices[0], []
+    union = np.unique(np.concatenate(keys))
+    first = matrices[0]
+    found = []
     starts = np.searchsorted(union, np.arange(first.rows + 1) * first.width)
     columns = (union % first.width).astype(np.int32)
     for matrix, own in zip(matrices, keys):

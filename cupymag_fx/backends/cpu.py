@@ -82,7 +82,8 @@ def _compile(kernel: Kernel, is_single: bool) -> Callable[..., None]:
     pointers = [ctypes.c_void_p] * (len(kernel.arrays) + bool(kernel.reductions))
     sizes = ctypes.c_int, ctypes.c_void_p, ctypes.c_long
     numbers = [ctypes.c_double] * len(kernel.numbers)
-    function.argtypes, function.restype = [*sizes, *pointers, *numbers], None
+    function.argtypes = [*sizes, *pointers, *numbers]
+    function.restype = None
     return function
 
 

@@ -24,7 +24,9 @@ def _in_tiles(*parts: str) -> str:
 
 def loop(kernel: Kernel) -> str:
     clauses = "".join(f" reduction({'+' if 'sum' in r else 'max'}:{r})" for r in kernel.reductions)
-    simd, body, width = f"#pragma omp simd{clauses}", kernel.body, kernel.row_width
+    simd = f"#pragma omp simd{clauses}"
+    body = kernel.body
+    width = kernel.row_width
     if kernel.line:
         store = f"for (int k = 0; k < {width}; ++k) products[(i - tile) * {width} + k] = y[k];"
         body = re.sub(r"\by\[", f"products[(i - tile) * {width} + ", body)

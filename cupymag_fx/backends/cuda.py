@@ -166,14 +166,16 @@ class CudaBackend(Backend):
         if kernel not in self._compiled:
             code = source(kernel, self.is_single)
             self._compiled[kernel] = self._cupy.RawKernel(code, f"{kernel.name}_kernel")
-        function, blocks = self._compiled[kernel], max(1, -(-count // BLOCK))
+        function = self._compiled[kernel]
+        blocks = max(1, -(-count // BLOCK))
         fixed = (np.int64(count), *arrays)
         if results := len(kernel.reductions):
             blocks = min(blocks, MAX_REDUCING_BLOCKS)
             if (size := results * blocks) not in self._partials:
                 self._partials[size] = self.zeros(size, np.float64)
             fixed += (self._partials[size], self._finished)
-        grid, block = (blocks,), (BLOCK,)
+        grid = (blocks,)
+        block = (BLOCK,)
         # Numbers are floats, Python's or NumPy's, both of which CuPy passes as doubles.
         return lambda *numbers: function(grid, block, fixed + numbers)
 

@@ -27,7 +27,8 @@ _GAMG_OPTIONS = {"mg_coarse_pc_type": "svd", "pc_gamg_coarse_eq_limit": 60}
 
 def to_petsc(matrix: BlockMatrix, comm: Any, fill_empty_rows: bool = False) -> Any:
     assert matrix.owned is not None
-    (height, width), csr = matrix.block, matrix.to_scipy()
+    (height, width) = matrix.block
+    csr = matrix.to_scipy()
     if fill_empty_rows:
         empty = 1.0 * (matrix.diagonal().ravel() == 0)
         if empty.any():
@@ -103,7 +104,8 @@ class PetscOperator(Operator):
 
 
 class PetscBackend(CpuBackend):
-    name, has_own_preconditioner = "petsc", True
+    name = "petsc"
+    has_own_preconditioner = True
 
     def __init__(self, precision: str, comm: Any) -> None:
         if precision != "double":
@@ -118,7 +120,8 @@ class PetscBackend(CpuBackend):
         own_share = super().prepare(kernel, count, arrays)
         if self.comm.size == 1 or not kernel.reductions:
             return own_share
-        sums, maxima = arrays[-1][: kernel.sums], arrays[-1][kernel.sums :]
+        sums = arrays[-1][: kernel.sums]
+        maxima = arrays[-1][kernel.sums :]
 
         def start(*numbers: float) -> None:
             own_share(*numbers)

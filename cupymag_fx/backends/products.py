@@ -28,7 +28,8 @@ def _interleaved(
     if lanes == 1:
         return plain_starts, entries
     widths = np.pad(lengths, (0, -len(lengths) % lanes)).reshape(-1, lanes).max(axis=1)
-    ends, row = np.r_[0, np.cumsum(widths * lanes)], np.arange(len(lengths))
+    ends = np.r_[0, np.cumsum(widths * lanes)]
+    row = np.arange(len(lengths))
     starts = ends[row // lanes] + row % lanes
     stored = np.zeros((ends[-1], *entries.shape[1:]), entries.dtype)
     stored[np.repeat(starts - lanes * plain_starts, lengths) + lanes * np.arange(len(entries))] = (
@@ -42,14 +43,16 @@ def _twin_rows(matrix: BlockMatrix) -> np.ndarray:
 
     A uniform grid has a few hundred different rows, whose values then stay in the cache.
     """
-    own, lengths = np.arange(matrix.rows), np.diff(matrix.starts)
+    own = np.arange(matrix.rows)
+    lengths = np.diff(matrix.starts)
     middle = matrix.starts[matrix.rows // 2 :][:2000]
     sample = {
         matrix.values[a:b].astype(np.float32).tobytes() for a, b in itertools.pairwise(middle)
     }
     if not matrix.values.size or len(sample) > len(middle) / 4:
         return own
-    rounding, rng = 1e-13 * np.abs(matrix.values).max(), np.random.default_rng(0)
+    rounding = 1e-13 * np.abs(matrix.values).max()
+    rng = np.random.default_rng(0)
     row = matrix.row_of_entry
     offset = np.arange(len(row)) - matrix.starts[row]
     marks = matrix.values @ rng.uniform(1, 2, len(matrix.mixing))
@@ -86,16 +89,22 @@ class Storage:
     @classmethod
     def _of_stencils(cls, backend: Backend, matrix: StencilMatrix) -> "Storage":
         values, of_row = matrix.stencils
-        reach, is_entry = matrix.grid.reach(matrix.row_nodes, matrix.column_nodes), values.any(2)
+        reach = matrix.grid.reach(matrix.row_nodes, matrix.column_nodes)
+        is_entry = values.any(2)
         pattern, some = compact(of_row * np.int64(len(reach.offsets)) + reach.pattern)
-        own, counts = of_row[some], np.bincount(of_row)
-        offsets, number, common = reach.offsets[reach.pattern[some]], np.zeros(len(values), int), []
+        own = of_row[some]
+        counts = np.bincount(of_row)
+        offsets = reach.offsets[reach.pattern[some]]
+        number = np.zeros(len(values), int)
+        common = []
         for k in np.flatnonzero(counts > max(WORTH_UNROLLING, matrix.rows / 4)):
             lines = np.repeat(is_entry[k].reshape(9, 3).any(axis=1), 3)
             if lines.any() and not (offsets[own == k][:, lines] == ABSENT).any():
                 common.append(values[k][lines].reshape(-1, 3, values.shape[2]))
-                is_entry[k], number[k] = lines, len(common)
-        columns, lengths = offsets[is_entry[own]], is_entry.sum(axis=1)
+                is_entry[k] = lines
+                number[k] = len(common)
+        columns = offsets[is_entry[own]]
+        lengths = is_entry.sum(axis=1)
         assert not (columns == ABSENT).any()
         follows = matrix.grid.follows(matrix.row_nodes) & (np.diff(of_row, prepend=-1) == 0)
         starts = np.cumsum(lengths[own]) - lengths[own], (np.cumsum(lengths) - lengths)[own]
@@ -110,7 +119,8 @@ class Storage:
 
     @classmethod
     def _of_rows(cls, backend: Backend, matrix: BlockMatrix) -> "Storage":
-        lengths, twins = np.diff(matrix.starts), _twin_rows(matrix)
+        lengths = np.diff(matrix.starts)
+        twins = _twin_rows(matrix)
         is_stored = twins == np.arange(matrix.rows)
         values = matrix.values if is_stored.all() else matrix.values[np.repeat(is_stored, lengths)]
         value_starts, values = _interleaved(lengths[is_stored], values, backend.lanes)
@@ -125,15 +135,16 @@ class Storage:
 
 class KernelOperator(Operator):
     def __init__(self, backend: Backend, storage: Storage, mixing: np.ndarray) -> None:
-        (rows, columns), (_, height, width) = storage.shape, mixing.shape
+        (rows, columns) = storage.shape
+        (_, height, width) = mixing.shape
         super().__init__(backend, (columns, width), (rows, height))
-        self._storage, self._mixing = storage, mixing
-        lanes, self._arrays = backend.lanes, storage.arrays
+        self._storage = storage
+        self._mixing = mixing
+        lanes = backend.lanes
+        self._arrays = storage.arrays
         if storage.offsets is not None:
-            lanes, self._arrays = (
-                1,
-                storage.arrays | {"columns": backend.indices(width * storage.offsets)},
-            )
+            lanes = 1
+            self._arrays = storage.arrays | {"columns": backend.indices(width * storage.offsets)}
         self._carried, self._code, factors = row_product(
             mixing, lanes, storage.streams, storage.stencils
         )

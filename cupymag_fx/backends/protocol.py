@@ -26,8 +26,11 @@ class Operator(ABC):
     def __init__(
         self, backend: "Backend", input_shape: tuple[int, int], output_shape: tuple[int, int]
     ) -> None:
-        self._backend, self.input_shape, self.output_shape = backend, input_shape, output_shape
-        self.rows, self._run = output_shape[0], Launcher(backend)
+        self._backend = backend
+        self.input_shape = input_shape
+        self.output_shape = output_shape
+        self.rows = output_shape[0]
+        self._run = Launcher(backend)
         self._products: dict[int, Product] = {}
 
     def __matmul__(self, x: Array) -> Product:

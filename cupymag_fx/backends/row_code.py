@@ -38,7 +38,8 @@ def _pairwise(terms: list[str]) -> str:
 
 def _layer(run: Run, stencil: np.ndarray, k: int, start: str = "") -> str:
     """A sum over one layer's inputs, of which those with one factor are added first."""
-    factors, terms = stencil[:, k, [p for p, _ in run]], []
+    factors = stencil[:, k, [p for p, _ in run]]
+    terms = []
     places = (3 * np.arange(len(stencil)) + k) * stencil.shape[2]
     rounding = 1e-13 * np.abs(factors).max()
     while (left := np.flatnonzero(np.abs(factors).max(axis=1) > rounding)).size:

@@ -36,9 +36,12 @@ def checked_name(name: str) -> str:
 def select(name: str, precision: str) -> Backend:
     from mpi4py import MPI
 
-    name, ranks, reason = checked_name(name), MPI.COMM_WORLD.size, "as asked"
+    name = checked_name(name)
+    ranks = MPI.COMM_WORLD.size
+    reason = "as asked"
     if name == "auto" and ranks > 1:
-        name, reason = "petsc", f"it alone runs on {ranks} MPI ranks"
+        name = "petsc"
+        reason = f"it alone runs on {ranks} MPI ranks"
     if name != "petsc" and ranks > 1:
         raise InputError(
             f"backend: {name} runs in one process, but {ranks} MPI ranks were started. "

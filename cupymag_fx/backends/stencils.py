@@ -16,7 +16,8 @@ from cupymag_fx.mesh.phases import compact
 
 CORNERS = np.arange(8)[:, None] >> np.arange(3) & 1  # in Basix's order
 STEPS = np.array(list(itertools.product((-1, 0, 1), repeat=3)))
-CENTRE, ABSENT = 13, 1  # offsets count from a row's last column, so none is positive
+CENTRE = 13
+ABSENT = 1  # offsets count from a row's last column, so none is positive
 _MIXERS = np.random.default_rng(0).integers(2**63, size=27, dtype=np.uint64) * 2 + 1
 _CHUNK = 8192
 
@@ -48,7 +49,8 @@ class CellGrid:
         self, phases: np.ndarray, periodic: Sequence[bool], positions: np.ndarray, axes: list[int]
     ) -> None:
         """`phases` is -1 where there is no cell. The nodes run fastest along the last of `axes`."""
-        self.periodic, ids = periodic, phases + 1
+        self.periodic = periodic
+        ids = phases + 1
         table = np.arange(-1, ids.max())[:, None]
         for axis, wraps in enumerate(periodic):
             table = np.vstack([table, np.full(table.shape[1], -1)])
@@ -58,16 +60,19 @@ class CellGrid:
             codes = ids * np.int64(len(table)) + np.roll(ids, 1, axis)
             ids, some = compact(codes)
             table = np.hstack([table[k] for k in np.divmod(codes.ravel()[some], len(table))])
-        self.shape, self.cell_counts = ids.shape, np.bincount(phases[phases >= 0])
+        self.shape = ids.shape
+        self.cell_counts = np.bincount(phases[phases >= 0])
         # The phase of the cell whose k-th corner a node is, for each kind of node.
-        self.surroundings, self.kind_of_node = table, ids[tuple(positions.T)]
+        self.surroundings = table
+        self.kind_of_node = ids[tuple(positions.T)]
         padded = np.add(self.shape, 2)
         self._strides = np.array([padded[1] * padded[2], padded[2], 1])
         self._places = (positions + 1) @ self._strides
         self._steps = STEPS @ self._strides[axes]
         self._reaches: dict[bytes, Reach] = {}
         # Across one or two periodic cells, several steps lead to one node.
-        steps, sizes = CORNERS - CORNERS[:, None], np.where(periodic, self.shape, 3)
+        steps = CORNERS - CORNERS[:, None]
+        sizes = np.where(periodic, self.shape, 3)
         self.step_between = (np.where(sizes > 2, steps, steps % sizes) + 1)[..., axes] @ (9, 3, 1)
 
     def around(self, rows: np.ndarray, only: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -82,7 +87,8 @@ class CellGrid:
 
     def summed(self, elements: np.ndarray, rows: np.ndarray, only: Any = None) -> np.ndarray:
         """Element vectors (phases, 8, components), added up at some nodes."""
-        (phases, numbers), elements = self.around(rows, only), np.r_[elements, 0 * elements[:1]]
+        (phases, numbers) = self.around(rows, only)
+        elements = np.r_[elements, 0 * elements[:1]]
         return np.take(sum(elements[phases[:, k], k] for k in range(8)), numbers, axis=0)
 
     def follows(self, rows: np.ndarray) -> np.ndarray:
@@ -104,7 +110,8 @@ class CellGrid:
             last = found.max(axis=0, initial=0)
             return last, np.where(found >= 0, found - last, ABSENT).T
 
-        last, hashes = np.empty(len(rows), np.int32), np.empty(len(rows), np.uint64)
+        last = np.empty(len(rows), np.int32)
+        hashes = np.empty(len(rows), np.uint64)
         for part in (slice(k, k + _CHUNK) for k in range(0, len(rows), _CHUNK)):
             last[part], offsets = relative(rows[part])
             hashes[part] = _hashed(offsets)
@@ -195,14 +202,17 @@ class StencilMatrix:
         return np.tensordot(np.bincount(of_row) @ values.sum(axis=1), self.mixing, 1)
 
     def expanded(self) -> BlockMatrix:
-        (values, of_row), reach = self.stencils, self.grid.reach(self.row_nodes, self.column_nodes)
+        (values, of_row) = self.stencils
+        reach = self.grid.reach(self.row_nodes, self.column_nodes)
         is_entry = values.any(axis=2)[of_row]
-        lengths, places = is_entry.sum(axis=1), np.flatnonzero(is_entry).astype(np.int32) % 27
+        lengths = is_entry.sum(axis=1)
+        places = np.flatnonzero(is_entry).astype(np.int32) % 27
         offsets = reach.offsets.ravel()[np.repeat(27 * reach.pattern, lengths) + places]
         assert not (offsets == ABSENT).any()
         entries = values.reshape(-1, len(self.mixing))
         entries = entries.take(np.repeat(27 * of_row, lengths) + places, axis=0)
-        starts, columns = np.r_[0, np.cumsum(lengths)], np.repeat(reach.last, lengths) + offsets
+        starts = np.r_[0, np.cumsum(lengths)]
+        columns = np.repeat(reach.last, lengths) + offsets
         return BlockMatrix(starts, columns, entries, self.mixing, self.width, self.owned)
 
 

@@ -44,7 +44,8 @@ class Threads:
         self._openmp = compiler.openmp()
         self._set = self._asked = int(self._openmp.threads())
         self.limit = ctypes.c_int(processes.cores())  # kernels read it at each launch
-        self._looked, self._others = time.monotonic(), _others_seconds()
+        self._looked = time.monotonic()
+        self._others = _others_seconds()
         self._active = _active_seconds()
 
     @property
@@ -56,9 +57,14 @@ class Threads:
     def adapt(self) -> None:
         if (elapsed := time.monotonic() - self._looked) < _EVERY or self.asked == 1:
             return
-        others, active, cores = _others_seconds(), _active_seconds(), processes.cores()
-        taken, ran = others - self._others, min(elapsed, active - self._active)
-        self._looked, self._others, self._active = self._looked + elapsed, others, active
+        others = _others_seconds()
+        active = _active_seconds()
+        cores = processes.cores()
+        taken = others - self._others
+        ran = min(elapsed, active - self._active)
+        self._looked = self._looked + elapsed
+        self._others = others
+        self._active = active
         if ran < _EVERY / 4:
             return
         # What others did while we paused took nothing from us.

@@ -8,10 +8,10 @@ import numpy as np
 
 from cupymag_fx.backends.products import KernelOperator
 from cupymag_fx.bench.timing import best_times
-from cupymag_fx.kernels import Real, pointwise
+from cupymag_fx.kernels import Launcher, Real, pointwise
 from cupymag_fx.linalg import vectors
 from cupymag_fx.linalg.systems import IterativeSystem
-from cupymag_fx.physics.model import Model
+from cupymag_fx.physics import Model, Readout
 
 _STREAM_BYTES = 256e6
 
@@ -21,20 +21,21 @@ def _triad(a: Real, b: Real) -> Real:
     return a + 3 * b
 
 
-def measure(model: Model) -> Iterator[dict[str, Any]]:
-    backend, long_range = model.backend, model.long_range[0]
+def measure(model: Model, readout: Readout) -> Iterator[dict[str, Any]]:
+    backend = model.backend
+    run = Launcher(backend)
     count = int(_STREAM_BYTES / np.dtype(backend.real).itemsize)
     a, b, c = (backend.upload(np.ones(count, backend.real)) for _ in range(3))
     tasks = {
-        "triad": (partial(model.context.run, _triad, a=a, b=b, out=c), 3 * _STREAM_BYTES),
+        "triad": (partial(run, _triad, a=a, b=b, out=c), 3 * _STREAM_BYTES),
         "dot": (
-            partial(model.context.run, vectors.inner, x=a, y=b),
+            partial(run, vectors.inner, x=a, y=b),
             2 * _STREAM_BYTES,
         ),
     }
-    operators = {"right sides": long_range.scatter, "gradients": long_range.gather}
+    operators = dict(zip(("right sides", "gradients"), readout.linear.operators))
     operators["Laplacian"] = model.diffusion.operators[3]
-    for name, system in zip(("K of (a)", "K of (b)"), model.systems.values()):
+    for name, system in zip(("K of (a)", "K of (b)"), readout.linear.systems.values()):
         if isinstance(system, IterativeSystem):
             operators[name] = system.operator
     for name, operator in operators.items():

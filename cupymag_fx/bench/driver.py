@@ -99,11 +99,13 @@ def bench(
     peer_python: str,
     peer_problems: Sequence[str],
 ) -> None:
-    cores, (gpus, why_not) = processes.cores(), gpu_count()
+    cores = processes.cores()
+    (gpus, why_not) = gpu_count()
     machine = {"cpu": processor().get("model name"), "cores": cores, "versions": versions()}
     machine["gpu"] = "present" if gpus else f"missing: {why_not}"
     log.info("GPU: %s", machine["gpu"])
-    present, records = [name for name in backends if gpus or name != "cuda"], []
+    present = [name for name in backends if gpus or name != "cuda"]
+    records = []
     with tempfile.TemporaryDirectory() as name:
         for cell, size in itertools.product(cells, sizes if set(parts) != {"peer"} else ()):
             mesh = build(loading.from_data(problems.config(cell, size), Path()).config.mesh, True)

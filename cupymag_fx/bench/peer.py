@@ -20,7 +20,8 @@ type Job = dict[str, Any]
 
 _MS = 8e5
 _WIDTH = 20 * (2 * 1.3e-11 / (MU0 * _MS**2)) ** 0.5
-_COERCIVITY, _FIRST_ZERO = 0.04991 * _MS, 138.5e-12  # of µMAG problems 2 and 4
+_COERCIVITY = 0.04991 * _MS
+_FIRST_ZERO = 138.5e-12  # of µMAG problems 2 and 4
 
 
 def _jobs(problem: str) -> list[Job]:
@@ -78,7 +79,8 @@ def _ours(job: Job, backend: str) -> Job:
         sim.set_magnetization(job["initial"])
         sim.relax(job["before"])
     with tempfile.TemporaryDirectory() as folder:
-        summary, rows = sim.run(folder), table.read(Path(folder) / table.NAME)
+        summary = sim.run(folder)
+        rows = table.read(Path(folder) / table.NAME)
     m = np.column_stack([rows[f"m{axis}"] for axis in "xyz"])
     return {"seconds": summary["seconds"]["solve"], "value": summary["coercivity"], "m": m}
 

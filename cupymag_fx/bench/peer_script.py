@@ -22,7 +22,8 @@ def _magnet(peer: Any, job: dict[str, Any]) -> tuple[Any, list[Any]]:
 
 
 def _evaluation(peer: Any, job: dict[str, Any]) -> dict[str, Any]:
-    (state, terms), times = _magnet(peer, job), []
+    (state, terms) = _magnet(peer, job)
+    times = []
     for _ in range(20):
         started = time.perf_counter()
         float((terms[0].h(state) + terms[1].h(state))[0, 0, 0, 0])  # waits for a GPU
@@ -39,13 +40,17 @@ def _curve(peer: Any, job: dict[str, Any]) -> dict[str, Any]:
 
     for H in job["saturating"]:
         along(H)
-    started, field, step = time.perf_counter(), 0.0, job["step"]
+    started = time.perf_counter()
+    field = 0.0
+    step = job["step"]
     while step > job["refine"] / 2:
         before = state.m.clone()
         if along(field - step) > 0:
-            field, step = field - step, step if step == job["step"] else step / 2
+            field = field - step
+            step = step if step == job["step"] else step / 2
         else:
-            state.m, step = before, step / 2
+            state.m = before
+            step = step / 2
     return {"seconds": time.perf_counter() - started, "value": step - field}
 
 
@@ -53,9 +58,11 @@ def _motion(peer: Any, job: dict[str, Any]) -> dict[str, Any]:
     state, terms = _magnet(peer, job)
     peer.MinimizerBB([*terms, peer.ExternalField(job["before"])]).minimize(state)
     limits = dict.fromkeys(("atol", "rtol"), job["tolerance"])
-    state.t, llg = 0.0, peer.LLGSolver([*terms, peer.ExternalField(job["field"])], **limits)
+    state.t = 0.0
+    llg = peer.LLGSolver([*terms, peer.ExternalField(job["field"])], **limits)
     llg.dm(state.t, state.m, state)  # so that nothing is compiled on the clock
-    means, started = [state.avg(state.m).tolist()], time.perf_counter()
+    means = [state.avg(state.m).tolist()]
+    started = time.perf_counter()
     for _ in range(job["rows"]):
         llg.step(state, job["every"])
         means.append(state.avg(state.m).tolist())

@@ -15,7 +15,7 @@ from cupymag_fx.errors import RunError
 from cupymag_fx.kernels import Array, Shared
 from cupymag_fx.linalg.chebyshev import Plan
 from cupymag_fx.linalg.systems import System
-from cupymag_fx.physics.model import Model
+from cupymag_fx.physics import Model, Readout
 
 TOLERANCE = 1e-7
 
@@ -31,7 +31,8 @@ class _PlainSystem(System):
     method = "SciPy CG"
 
     def __init__(self, matrix: BlockMatrix, rhs: Array) -> None:
-        self._matrix, self.rhs = matrix.to_scipy(), rhs
+        self._matrix = matrix.to_scipy()
+        self.rhs = rhs
 
     def solve(self, error: float, leftover: Shared) -> Array:
         return self.solve_from_zero(TOLERANCE)
@@ -41,15 +42,16 @@ class _PlainSystem(System):
         return self.rhs
 
 
-def install(model: Model, matrices: Mapping[str, BlockMatrix], laplacian: BlockMatrix) -> None:
+def install(model: Model, readout: Readout, matrices: Mapping[str, BlockMatrix]) -> None:
     """Make a `cpu` model in double precision solve the published way."""
-    for term in (term for part in model.long_range for term in part.terms):
-        term.system = _PlainSystem(matrices[term.name], term.system.rhs)
+    for name, system in readout.linear.systems.items():
+        readout.linear.replace(name, _PlainSystem(matrices[name], system.rhs))
+    laplacian = matrices["exchange"]
 
     @functools.cache
     def matrix(a: float, eps: float) -> sparse.csr_array:
         return sparse.csr_array(
-            a * sparse.diags_array(model.context.weights) + eps * laplacian.to_scipy()
+            a * sparse.diags_array(model.weights.host) + eps * laplacian.to_scipy()
         )
 
     def solve(plan: Plan, b: Array, x: Array) -> None:

@@ -55,7 +55,8 @@ def table(machine: Record, records: list[Record]) -> str:
 def _plot(figure: drawing.Figure, records: list[Record]) -> None:
     tasks = [task for task in _PLOTTED if any(r["task"] == task for r in records)]
     for index, task in enumerate(tasks):
-        axes, lines = figure.add_subplot(2, 3, index + 1), dict[str, list[tuple[int, float]]]()
+        axes = figure.add_subplot(2, 3, index + 1)
+        lines = dict[str, list[tuple[int, float]]]()
         for r in (r for r in records if r["task"] == task):
             name = f"{_label(r)}: {r['method']}".removesuffix(": ")
             lines.setdefault(name, []).append((r["nodes"], r["seconds"]))

@@ -22,8 +22,7 @@ from cupymag_fx.bench import bandwidth, problems, published, systems
 from cupymag_fx.bench.timing import best_times
 from cupymag_fx.config import loading
 from cupymag_fx.mesh.mesh import Mesh
-from cupymag_fx.physics.evaluation import Gradient
-from cupymag_fx.physics.model import Model
+from cupymag_fx.physics import Gradient, host_matrices
 from cupymag_fx.solvers.damping import CHECK_EVERY, Damping
 from cupymag_fx.studies import stages
 from cupymag_fx.studies.engine import Engine
@@ -37,14 +36,13 @@ _ONE_MORE_TERM = {"use": "uniaxial_anisotropy", "K": 100, "axis": [1, 2, 3]}
 class _Stepping:
     """GSPM from the uniform state, exactly as a relaxation takes it."""
 
-    def __init__(self, model: Model) -> None:
-        self.model, self.damping, count = (
-            model,
-            Damping(model, model.config.solver),
-            model.nodes.count,
-        )
+    def __init__(self, engine: Engine) -> None:
+        model = engine.model
+        self._readout = engine.readout
+        self.damping = Damping(model, engine.case.config.solver)
+        count = engine.readout.nodes.count
         self._m = model.backend.upload(np.tile([1.0, 0.0, 0.0], (count, 1)))
-        model.energy.apply_field(problems.FIELD)
+        model.apply_field(problems.FIELD)
         gradient = Gradient(model.backend.zeros((count, 3)), model.backend.zeros(count))
         self._at = self.damping.accurately(self._m, gradient)
         self.advance(_WARM_UP_STEPS)
@@ -53,28 +51,29 @@ class _Stepping:
         self._at, _ = self.damping.advance(self._at, steps)
 
     def change_in_one_step(self) -> list[float]:
-        before = self.model.on_mesh(self._m)
+        before = self._readout.on_mesh(self._m)
         self.advance(1)
-        change = self.model.on_mesh(self._m) - before
+        change = self._readout.on_mesh(self._m) - before
         return change[:: 1 + len(change) // 5000].ravel().tolist()
 
 
 def _steps(engine: Engine, job: Record) -> Iterator[Record]:
-    models = {"": engine.model}
+    engines = {"": engine}
     if "term" in job["parts"]:
         case = loading.from_data(job["config"] | {"terms": [_ONE_MORE_TERM]}, Path())
-        models["with one more term"] = Model(case.config, engine.mesh, engine.model.backend)
-    runs = [_Stepping(model) for model in models.values()]
+        engines["with one more term"] = Engine(case, engine.model.backend, engine.mesh)
+    runs = list(map(_Stepping, engines.values()))
     answer = runs[0].change_in_one_step()
     tasks = [partial(run.advance, CHECK_EVERY) for run in runs]
-    for method, seconds in zip(models, best_times(engine.model.backend, tasks)):
+    for method, seconds in zip(engines, best_times(engine.model.backend, tasks)):
         record = {"task": "step", "method": method, "seconds": seconds / CHECK_EVERY}
         yield record | ({} if method else {"answer": answer})
 
 
-def _published_step(model: Model) -> Record:
-    run = _Stepping(model)
-    published.install(model, *systems.host_matrices(model))
+def _published_step(engine: Engine) -> Record:
+    run = _Stepping(engine)
+    matrices = host_matrices(engine.case.config, engine.mesh, engine.model.backend)
+    published.install(engine.model, engine.readout, matrices)
     with threadpool_limits(1, user_api="blas"):
         answer = run.change_in_one_step()
         started = time.perf_counter()
@@ -103,12 +102,13 @@ def _curve(engine: Engine) -> Record:
 
 
 def records(job: Record) -> list[Record]:
-    case, parts = loading.from_data(job["config"], Path()), job["parts"]
+    case = loading.from_data(job["config"], Path())
+    parts = job["parts"]
     backend = select(job["backend"], case.config.solver.precision)
     with np.load(job["mesh"]) as arrays:
         mesh = Mesh(**arrays)
     engine = Engine(case, backend, mesh)
-    model, found = engine.model, []
+    found = []
     engine.reserve(has_time=False)
     peaks = backend.comm.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
     found.append(
@@ -120,12 +120,15 @@ def records(job: Record) -> list[Record]:
     if "curve" in parts:
         found.append(_curve(engine))
     if "systems" in parts:
-        found += systems.measure(model, job["is_reference"])
+        found += systems.measure(engine, job["is_reference"])
     if "kernels" in parts:
-        found += bandwidth.measure(model)
+        found += bandwidth.measure(engine.model, engine.readout)
     if "published" in parts:
-        found.append(_published_step(model))
-    return [record | {"nodes": model.layout.all.total, "on": backend.hardware} for record in found]
+        found.append(_published_step(engine))
+    return [
+        record | {"nodes": engine.readout.all_nodes.total, "on": backend.hardware}
+        for record in found
+    ]
 
 
 if __name__ == "__main__":

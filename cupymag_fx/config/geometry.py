@@ -63,7 +63,8 @@ class MeshSpec(Section):
     def _consistent(self) -> Self:
         if self.geometry:
             self._check_geometry()
-        generated, read = ("box", "size", "cell", "defect_size"), ("unit", "defect_tags")
+        generated = ("box", "size", "cell", "defect_size")
+        read = ("unit", "defect_tags")
         for key in generated if self.file else () if self.geometry else read:
             if getattr(self, key):
                 raise ValueError(f"'{key}' {'cannot go with' if self.file else 'needs'} 'file'")

@@ -52,7 +52,8 @@ def _section(model: type[BaseModel]) -> Schema:
 
 
 def _of(kind: Any, key: str) -> Schema:
-    origin, parts = get_origin(kind), get_args(kind)
+    origin = get_origin(kind)
+    parts = get_args(kind)
     if isinstance(kind, typing.TypeAliasType):
         return _of(kind.__value__, key)
     if isinstance(origin, typing.TypeAliasType):  # a Triple

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from cupymag_fx.config import overrides, yaml_text
-from cupymag_fx.config.cupymag import CuPyMagConfig
 from cupymag_fx.config.schema import Config
 from cupymag_fx.config.section import validate
 from cupymag_fx.config.studies import Dynamics, Stage
 from cupymag_fx.errors import InputError
+from cupymag_fx.interchange.cupymag.config import CuPyMagConfig
 
 
 @dataclass(frozen=True)

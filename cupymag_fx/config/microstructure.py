@@ -17,7 +17,9 @@ from cupymag_fx.config.quantities import Angle, Number, Triple
 from cupymag_fx.config.section import Section, beside_config
 from cupymag_fx.config.shapes import Extent, Kind, Shape
 
-HOST, NOT_MAGNETIC, BOUNDARY, RANDOM = "host", "none", "boundary", "random"
+HOST = "host"
+NOT_MAGNETIC = "none"
+RANDOM = "random"
 MAX_GRAINS = 100_000
 
 

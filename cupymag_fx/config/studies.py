@@ -22,7 +22,10 @@ from cupymag_fx.errors import InputError
 
 type Vector = tuple[float, float, float]
 ZERO = (0.0, 0.0, 0.0)
-MAX_ROWS, MAX_DURATION, MAX_TIME_STEPS, MAX_MODES = 10**7, 1e-3, 1e10, 1000
+MAX_ROWS = 10**7
+MAX_DURATION = 1e-3
+MAX_TIME_STEPS = 1e10
+MAX_MODES = 1000
 Duration = Annotated[Time, Field(gt=0)]
 FieldStep = Annotated[FieldStrength, Field(gt=0)]
 

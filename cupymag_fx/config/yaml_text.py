@@ -54,7 +54,8 @@ class _Builder:
         merged: dict[str, Any] = {}
         own: dict[str, Any] = {}
         for key_node, value_node in node.value:
-            key, line = str(self.build(key_node, path)), key_node.start_mark.line + 1
+            key = str(self.build(key_node, path))
+            line = key_node.start_mark.line + 1
             if key in own:
                 raise InputError(f"line {line}: duplicate key '{'.'.join((*path, key))}'")
             value = self.build(value_node, (*path, key))

@@ -37,7 +37,10 @@ class OtherCase(InputError):
 
 class Convergence:
     def __init__(self, case: Case, backend: Backend, path: Path, share: float) -> None:
-        self._case, self._backend, self._path, self._share = case, backend, path, share
+        self._case = case
+        self._backend = backend
+        self._path = path
+        self._share = share
         self._levels: list[tuple[Settings, Outcome]] = []
         self._changes: dict[str, dict[str, float]] = {}  # by knob and result
 
@@ -73,7 +76,8 @@ class Convergence:
 
     def _run(self, settings: Settings, before: Settings | None = None) -> Outcome:
         case = settings.applied_to(self._case, self._first_state(before) if before else None)
-        path, backend = self._path / settings.name, self._backend
+        path = self._path / settings.name
+        backend = self._backend
         if not on_first_rank(backend.comm, lambda: self._is_done(case, path)):
             stages.run(case, backend, partial(Engine, case, backend), path, resume=True)
         found = on_first_rank(backend.comm, lambda: outcomes.read(case, path))
@@ -85,7 +89,8 @@ class Convergence:
         return self._share * (result.scale or abs(result.value))
 
     def _tighten_solver(self) -> None:
-        settings, outcome = Settings(), self._run(Settings())
+        settings = Settings()
+        outcome = self._run(Settings())
         if found := outcome.results.get("coercivity"):
             settings = Settings(width=float(f"{0.3 * _SOLVER_SHARE * self._allowed(found):.1g}"))
             outcome = self._run(settings)
@@ -103,7 +108,8 @@ class Convergence:
                     for name, result in outcome.headlines.items()
                 ):
                     break
-                settings, outcome = settings.tighter(knob), tighter
+                settings = settings.tighter(knob)
+                outcome = tighter
         self._levels.append((settings, outcome))
 
     def _doubt(self, name: str) -> str | None:
@@ -121,7 +127,8 @@ class Convergence:
     def _judge(self, name: str, result: Result) -> dict[str, Any]:
         own = [(s.level, o.results[name]) for s, o in self._levels if name in o.results]
         ratios = [knobs.fineness(self._case.config.mesh, level) for level, _ in own]
-        noise, found = max(r.uncertainty for _, r in own[-3:]), Limit(result.value, None)
+        noise = max(r.uncertainty for _, r in own[-3:])
+        found = Limit(result.value, None)
         if not (doubt := self._doubt(name)):
             found = limit(ratios, [r.value for _, r in own], noise, self._allowed(result) / 8)
             doubt = "it does not converge with the mesh" if found.error is None else None
@@ -163,7 +170,8 @@ class Convergence:
         """Each result, and why the work ended short of the share, if it did."""
         self._tighten_solver()
         while True:
-            judged, before = self._write(), self._levels[-1][0]
+            judged = self._write()
+            before = self._levels[-1][0]
             if all(judged[name]["is_reached"] for name in self._levels[-1][1].headlines):
                 return judged, None
             if len(self._levels) >= most_levels:

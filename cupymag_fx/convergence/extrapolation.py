@@ -9,7 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq
 
-_FORMAL_ORDER, _LEAST_ORDER, _HIGHEST_ORDER, _SAFETY = 2.0, 0.6, 3.0, 1.25
+_FORMAL_ORDER = 2.0
+_LEAST_ORDER = 0.6
+_HIGHEST_ORDER = 3.0
+_SAFETY = 1.25
 
 
 @dataclass(frozen=True)
@@ -23,11 +26,9 @@ def limit(fineness: Sequence[float], values: Sequence[float], noise: float, smal
     """From the last three, each uncertain by `noise`. Changes under `small` need no trend."""
     if len(values) < 3:
         return Limit(values[-1], None)
-    h, (first, second), last = (
-        1 / np.array(fineness[-3:]),
-        np.diff(values[-3:]).tolist(),
-        values[-1],
-    )
+    h = 1 / np.array(fineness[-3:])
+    (first, second) = np.diff(values[-3:]).tolist()
+    last = values[-1]
 
     def shrinkage(order: float) -> float:
         return float((h[1] ** order - h[2] ** order) / (h[0] ** order - h[1] ** order))

@@ -10,9 +10,12 @@ from cupymag_fx.config.geometry import MeshSpec
 from cupymag_fx.config.loading import Case
 from cupymag_fx.config.studies import Dynamics, Hysteresis, Stage
 from cupymag_fx.errors import InputError
-from cupymag_fx.mesh.hexahedra import cell_counts
+from cupymag_fx.mesh.generate.hexahedra import cell_counts
 
-TORQUE, STEP, TIME, MESH = "torque", "field step", "time step", "mesh"
+TORQUE = "torque"
+STEP = "field step"
+TIME = "time step"
+MESH = "mesh"
 
 
 def require_refinable(case: Case) -> None:
@@ -87,7 +90,9 @@ class Settings:
         return stage.model_copy(update=changes)
 
     def applied_to(self, case: Case, initial: Path | None) -> Case:
-        config, solver, times = case.config, case.config.solver, self.turns.count(TIME)
+        config = case.config
+        solver = case.config.solver
+        times = self.turns.count(TIME)
         tighter: dict[str, Any] = {"torque": solver.torque / 10 ** self.turns.count(TORQUE)}
         tighter |= {
             "tolerance": solver.tolerance / 10**times,

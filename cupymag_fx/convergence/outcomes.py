@@ -77,7 +77,8 @@ def _of_curve(summary: dict[str, Any]) -> dict[str, Result]:
 def read(case: Case, path: Path) -> Outcome:
     """Of the last stage."""
     last, own = runs_of(case, path)[-1]
-    summary, stage = json.loads((own / folder.SUMMARY).read_text()), last.config.study
+    summary = json.loads((own / folder.SUMMARY).read_text())
+    stage = last.config.study
     rows = table.read(own / table.NAME)
     m = np.column_stack([rows[f"m{axis}"] for axis in "xyz"])
     final = {f"m{axis}": Result(float(value), scale=1) for axis, value in zip("xyz", m[-1])}

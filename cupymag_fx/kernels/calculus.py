@@ -44,7 +44,8 @@ _SLOPES: dict[str, Callable[..., tuple[Any, ...]]] = {
 
 def tangent(outputs: Any, directions: Mapping[Scalar, Any]) -> np.ndarray:
     """The outputs' derivative when each input moves along its direction (forward mode)."""
-    outputs, zero = np.asarray(outputs, dtype=object), as_scalar(0)
+    outputs = np.asarray(outputs, dtype=object)
+    zero = as_scalar(0)
     moved = {leaf: as_scalar(direction) for leaf, direction in directions.items()}
     for node in in_order(outputs.ravel()):
         moves = [moved.get(operand, zero) for operand in node.operands]

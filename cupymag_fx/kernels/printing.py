@@ -81,10 +81,13 @@ def printed(
     )
     parts = iter(factored([*(part for _, part in stores), *sums, *maxima]))
     stores = [(place, next(parts)) for place, _ in stores]
-    sums, maxima = [next(parts) for _ in sums], list(parts)
+    sums = [next(parts) for _ in sums]
+    maxima = list(parts)
     narrow = set() if is_wide else {n for n in in_order(part for _, part in stores) if n.varies}
     names: dict[Scalar, str] = {}
-    prologue, body, constants = list[str](), list[str](), list[float]()
+    prologue = list[str]()
+    body = list[str]()
+    constants = list[float]()
     for node in in_order([*(part for _, part in stores), *sums, *maxima]):
         kind = "real" if node in narrow else "double"
         if node.operation.startswith("word"):

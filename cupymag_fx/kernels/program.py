@@ -69,7 +69,8 @@ class Program:
 
     def _array(self, device: Device, place: Input, value: Any) -> tuple[Array, int | None]:
         """The array behind an argument, and the number of items that it implies."""
-        name, rows = place.name, None
+        name = place.name
+        rows = None
         if isinstance(value, Product):
             array = self._checked(device, name, value.x, device.real)
             if array.size != math.prod(wanted := value.operator.input_shape):
@@ -79,12 +80,15 @@ class Program:
             raise self._error(f"'{name}' must {'not ' * (place.kind != 'shared')}be Shared")
         elif isinstance(value, Indexed):
             array = self._checked(device, name, value.table, self.precisions.get(name, device.real))
-            rows, width = value.rows.shape[0], math.prod(array.shape[1:])
+            rows = value.rows.shape[0]
+            width = math.prod(array.shape[1:])
         elif isinstance(value, Shared):
-            array, width = value.array, value.array.size
+            array = value.array
+            width = value.array.size
         else:
             array = self._checked(device, name, value, self.precisions.get(name, device.real))
-            rows, width = array.shape[0], math.prod(array.shape[1:])
+            rows = array.shape[0]
+            width = math.prod(array.shape[1:])
         if width != place.width:
             raise self._error(f"'{name}' must have {place.width} values an item, not {width}")
         return array, rows
@@ -111,7 +115,8 @@ class Program:
             if is_number(value)
             for position in range(np.size(value))
         ]
-        arrays, counts = {}, {}
+        arrays = {}
+        counts = {}
         for name, place in places.items():
             if place.kind != "number":
                 arrays[name], counts[name] = self._array(device, place, values[name])
@@ -132,7 +137,8 @@ class Program:
             arrays[f"{name}_rows"] = self._checked(device, name, values[name].rows, np.int32)
             types[f"{name}_rows"] = "int"
         code = printed(self.name, self.results, types, numbers, product, self.is_wide)
-        passed, totals = [arrays[name] for name in types], values.get(TOTALS)
+        passed = [arrays[name] for name in types]
+        totals = values.get(TOTALS)
         if size := len(code.kernel.reductions):
             totals = totals or Shared(device, size)
             arrays[TOTALS] = self._array(device, Input(TOTALS, 0, size, "shared"), totals)[0]

@@ -11,7 +11,9 @@ import numpy as np
 from cupymag_fx.kernels.operations import Real, Vector
 from cupymag_fx.kernels.scalars import Scalar, apply
 
-_GOLDEN, _FIRST, _SECOND = 0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
+_GOLDEN = 0x9E3779B97F4A7C15
+_FIRST = 0xBF58476D1CE4E5B9
+_SECOND = 0x94D049BB133111EB
 
 
 def _constant(value: int) -> Scalar:

@@ -48,7 +48,9 @@ class Scalar:
     def __init__(
         self, operation: str, operands: tuple["Scalar", ...], data: Any, varies: bool
     ) -> None:
-        self.operation, self.operands, self.data = operation, operands, data
+        self.operation = operation
+        self.operands = operands
+        self.data = data
         self.varies = varies  # from one item of a kernel to the next
 
     def equals(self, value: float) -> bool:
@@ -187,7 +189,8 @@ def in_order(outputs: Iterable[Any]) -> list[Scalar]:
 
 
 def substitute(outputs: Any, replacements: Mapping[Scalar, Any]) -> np.ndarray:
-    outputs, new = np.asarray(outputs, dtype=object), dict(replacements)
+    outputs = np.asarray(outputs, dtype=object)
+    new = dict(replacements)
     for node in in_order(outputs.ravel()):
         if node.operands:
             new[node] = apply(node.operation, *(new.get(o, o) for o in node.operands))
@@ -196,7 +199,8 @@ def substitute(outputs: Any, replacements: Mapping[Scalar, Any]) -> np.ndarray:
 
 def evaluate(outputs: Any, inputs: Mapping[Scalar, Any] | None = None) -> np.ndarray:
     """The outputs on the host. Inputs that are arrays add a last axis to the result."""
-    outputs, values = np.asarray(outputs, dtype=object), dict(inputs or {})
+    outputs = np.asarray(outputs, dtype=object)
+    values = dict(inputs or {})
     shape = np.broadcast_shapes(*(np.shape(value) for value in values.values()))
     with np.errstate(all="ignore"):
         for node in in_order(outputs.ravel()):

@@ -28,15 +28,20 @@ def _symbols(name: str, value: Any) -> Any:
     if isinstance(value, list):
         return np.array([_symbols(f"{name}{k}", array) for k, array in enumerate(value)])
     if is_number(value):
-        shape, kind = np.shape(value), "number"
+        shape = np.shape(value)
+        kind = "number"
     elif isinstance(value, Shared):
-        shape, kind = value.array.shape, "shared"
+        shape = value.array.shape
+        kind = "shared"
     elif isinstance(value, Product):
-        shape, kind = value.operator.output_shape[1:], "row"
+        shape = value.operator.output_shape[1:]
+        kind = "row"
     elif isinstance(value, Indexed):
-        shape, kind = value.table.shape[1:], "row"
+        shape = value.table.shape[1:]
+        kind = "row"
     elif hasattr(value, "shape"):
-        shape, kind = value.shape[1:], "row"
+        shape = value.shape[1:]
+        kind = "row"
     else:
         return value
     return inputs(name, math.prod(shape), kind).reshape(() if shape == (1,) else shape)[()]
@@ -71,15 +76,18 @@ class Pointwise:
         return results if isinstance(results, dict) else {"out": results}
 
     def bind(self, device: Device, /, **arguments: Any) -> Launch:
-        name, precisions = self.function.__name__.strip("_"), dict(self.precisions)
-        results, spread = self._results(name, arguments), dict[str, Any]()
+        name = self.function.__name__.strip("_")
+        precisions = dict(self.precisions)
+        results = self._results(name, arguments)
+        spread = dict[str, Any]()
         unused = list(inspect.signature(self.function).parameters)
         for key, value in arguments.items():
             if not isinstance(value, list):
                 spread[key] = value
                 continue
             members = {f"{key}{k}": array for k, array in enumerate(value)}
-            spread, unused = spread | members, [*unused, *members]
+            spread = spread | members
+            unused = [*unused, *members]
             precisions |= dict.fromkeys(members if key in precisions else (), precisions.get(key))
         program = Program(name, results, {}, tuple(unused), precisions, self.is_wide)
         return program.bind(device, **spread)

@@ -84,18 +84,18 @@ class ConjugateGradients:
         name: str,
         noise: float = 0.0,
     ) -> None:
-        self._operator, self.name = operator, name
+        self._operator = operator
+        self.name = name
         rows, k = diagonal.shape
         self.residual, self._z, self._p = (backend.zeros((rows, k)) for _ in range(3))
         active = diagonal > 0
         counts = backend.comm.allreduce(active.sum(axis=0))
-        self._active, self._floor = backend.upload(active), noise**2 * counts.sum()
+        self._active = backend.upload(active)
+        self._floor = noise**2 * counts.sum()
         self._share = Shared(backend, backend.upload(singular / np.maximum(counts, 1), np.float64))
-        self._run, self._total, self._scalars = (
-            Launcher(backend),
-            Shared(backend, k),
-            Shared(backend, 5),
-        )
+        self._run = Launcher(backend)
+        self._total = Shared(backend, k)
+        self._scalars = Shared(backend, 5)
         self._slots = self._scalars.split(1, 1, 1, 1, 1)
 
     def solve(
@@ -112,7 +112,11 @@ class ConjugateGradients:
     ) -> int:
         """Improve x until its estimated error in the energy norm is below `error`, or its residual
         has fallen by `reduction`. `Ax` saves a product. Returns the number of iterations."""
-        run, operator, r, z, p = self._run, self._operator, self.residual, self._z, self._p
+        run = self._run
+        operator = self._operator
+        r = self.residual
+        z = self._z
+        p = self._p
         *rz_slots, pq_slot, rr_slot, start_slot = self._slots
         if from_zero:
             run(_cg_start_from_zero, b=b, x=x, r=r, totals=self._total)
@@ -128,7 +132,8 @@ class ConjugateGradients:
         )
         previous = None
         for iteration in range(limit):
-            rz_slot, old_rz_slot = rz_slots[iteration % 2], rz_slots[1 - iteration % 2]
+            rz_slot = rz_slots[iteration % 2]
+            old_rz_slot = rz_slots[1 - iteration % 2]
             precondition(r, z)
             run(vectors.inner, x=r, y=z, totals=rz_slot)
             if iteration:
@@ -138,7 +143,8 @@ class ConjugateGradients:
             run(_cg_curvature, p=p, Ap=operator @ p, q=z, totals=pq_slot)
             run(_cg_advance, x=x, r=r, p=p, q=z, rz=rz_slot, pq=pq_slot, totals=rr_slot)
             scalars = self._scalars.read()
-            rz, (pq, rr, start) = scalars[iteration % 2], scalars[2:]
+            rz = scalars[iteration % 2]
+            (pq, rr, start) = scalars[2:]
             if not math.isfinite(rr):
                 raise NotANumber(f"the {self.name} solve met a NaN")
             if rr <= reduction**2 * start:

@@ -78,14 +78,20 @@ class Diffusion:
         self, backend: Backend, matrix: Matrix, weights: Nodal, work: Workspace, numbers: np.ndarray
     ) -> None:
         """`numbers` tell the nodes apart, alike on any number of ranks."""
-        self._comm, self._run, self._work = backend.comm, Launcher(backend), work
-        scalar, self.iterations, self.solves = backend.operator(matrix), 0, 0
+        self._comm = backend.comm
+        self._run = Launcher(backend)
+        self._work = work
+        scalar = backend.operator(matrix)
+        self.iterations = 0
+        self.solves = 0
         self.operators = {1: scalar, 3: scalar.for_components(3)}
-        self._weights, self.diagonal = weights, Nodal.of(backend, matrix.diagonal()[:, 0])
+        self._weights = weights
+        self.diagonal = Nodal.of(backend, matrix.diagonal()[:, 0])
         self._row_sums = matrix.row_sums()
         self._fronts: dict[Nodal, np.ndarray] = {}
         self._spectra: dict[tuple[float, float, Nodal], tuple[float, float]] = {}
-        self._backend, self._numbers = backend, numbers
+        self._backend = backend
+        self._numbers = numbers
         self.stiffness = self.fastest(Nodal.of(backend, 1.0))
 
     def _front(self, rate: Nodal) -> np.ndarray:
@@ -106,7 +112,10 @@ class Diffusion:
 
     def _measured(self, a: float, dt: float, rate: Nodal) -> tuple[float, float]:
         """The two ends of the scaled spectrum by Lanczos' method, with a margin."""
-        run, L, diagonal, beside = self._run, self.operators[1], [], [1.0]
+        run = self._run
+        L = self.operators[1]
+        diagonal = []
+        beside = [1.0]
         system = {"w": self._weights.value, "diagonal": self.diagonal.value}
         system |= {"rate": rate.value, "a": a, "dt": dt}
         with self._work.borrow(1, 1) as (v, old):
@@ -133,17 +142,22 @@ class Diffusion:
             if (key := (float(a), float(dt), rate)) not in self._spectra:
                 self._spectra[key] = self._measured(*key)
             low, high = max(low, self._spectra[key][0]), min(high, self._spectra[key][1])
-        centre, radius = (high + low) / 2, max((high - low) / 2, 1e-12)
+        centre = (high + low) / 2
+        radius = max((high - low) / 2, 1e-12)
         degree = math.ceil(math.acosh(1 / tolerance) / math.acosh(centre / radius))
-        gains, momenta, rho = [1 / centre], [], radius / centre
+        gains = [1 / centre]
+        momenta = []
+        rho = radius / centre
         for _ in range(degree - 1):
-            previous, rho = rho, 1 / (2 * centre / radius - rho)
+            previous = rho
+            rho = 1 / (2 * centre / radius - rho)
             gains.append(2 * rho / radius)
             momenta.append(rho * previous)
         return Plan(float(a), float(dt), rate, gains, momenta)
 
     def _launches(self, plan: Plan, b: Array, x: Array, spare: Array) -> Iterator[Start]:
-        ready, L = self._run.ready, self.operators[x.shape[1]]
+        ready = self._run.ready
+        L = self.operators[x.shape[1]]
         system = {"b": b, "w": self._weights.value, "diagonal": self.diagonal.value}
         system |= {"rate": plan.rate.value, "a": plan.a, "dt": plan.dt}
         newer, older = (spare, x) if len(plan.momenta) % 2 else (x, spare)

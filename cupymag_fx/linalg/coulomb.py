@@ -32,13 +32,15 @@ def _mean(t: np.ndarray, d: np.ndarray, widths: int) -> np.ndarray:
             / (2 * t)
             * (special.erfc(t * (d - 0.5)) - special.erfc(t * (d + 0.5)))
         )
-        offsets, weights = _GAUSS[0] / 2, _GAUSS[1] / 2
+        offsets = _GAUSS[0] / 2
+        weights = _GAUSS[1] / 2
     else:
         x = t * np.abs([d - 1, d, d + 1])
         tails = (np.exp(-(x**2)) - math.sqrt(math.pi) * x * special.erfc(x)) / (2 * t**2)
         closed = tails[0] - 2 * tails[1] + tails[2] + (d == 0) * math.sqrt(math.pi) / t
         half = (_GAUSS[0] + 1) / 2
-        offsets, weights = np.r_[-half, half], np.tile((1 - half) * _GAUSS[1] / 2, 2)
+        offsets = np.r_[-half, half]
+        weights = np.tile((1 - half) * _GAUSS[1] / 2, 2)
     wide = t < 1  # where the closed forms cancel
     closed[wide] = np.exp(-((t[wide, None] * (d[wide, None] + offsets)) ** 2)) @ weights
     return closed
@@ -46,8 +48,10 @@ def _mean(t: np.ndarray, d: np.ndarray, widths: int) -> np.ndarray:
 
 def _periodic_factor(t: np.ndarray, size: int, shift: float, widths: int) -> np.ndarray:
     """The transform of the mean's sum over images: in space for short ranges, else over aliases."""
-    k, result = 2 * np.pi * fft.fftfreq(size), np.zeros((len(t), size), dtype=complex)
-    offsets, is_short = np.arange(-14, 15), t >= 0.5
+    k = 2 * np.pi * fft.fftfreq(size)
+    result = np.zeros((len(t), size), dtype=complex)
+    offsets = np.arange(-14, 15)
+    is_short = t >= 0.5
     result[is_short] = _mean(t[is_short, None], offsets + shift, widths) @ np.exp(
         -1j * np.outer(offsets, k)
     )
@@ -63,8 +67,10 @@ def _periodic_factor(t: np.ndarray, size: int, shift: float, widths: int) -> np.
 @pointwise
 def _coulomb(waves: Values, symbol: Values) -> Results:
     """The symbol is Hermitian: its real part lies above the diagonal, and its imaginary below."""
-    is_upper, below = np.triu(np.ones(symbol.shape, bool)), np.tril(symbol, -1)
-    real, imaginary = np.where(is_upper, symbol, symbol.T), below - below.T
+    is_upper = np.triu(np.ones(symbol.shape, bool))
+    below = np.tril(symbol, -1)
+    real = np.where(is_upper, symbol, symbol.T)
+    imaginary = below - below.T
     re, im = waves.T
     return {"waves": np.array([real @ re - imaginary @ im, real @ im + imaginary @ re]).T}
 
@@ -79,7 +85,9 @@ class ChargeGrid:
         periodic: Sequence[bool],
         kinds: Sequence[int],
     ) -> None:
-        self.cells, self.spacing, self.periodic = cells, spacing, periodic
+        self.cells = cells
+        self.spacing = spacing
+        self.periodic = periodic
         thin = min(range(3), key=lambda a: (periodic[a], cells[a]))
         self._thin = thin if not periodic[thin] and cells[thin] <= _THIN else None
         self.sizes = [
@@ -105,12 +113,11 @@ class ChargeGrid:
     def _factor(
         self, t: np.ndarray, axis: int, one: tuple[int, int], other: tuple[int, int]
     ) -> np.ndarray:
-        t, size, spread = (
-            t * self.spacing[axis],
-            self.sizes[axis],
-            (one[0] != axis, other[0] != axis),
-        )
-        shift, widths = (spread[0] - spread[1]) / 2, sum(spread)
+        t = t * self.spacing[axis]
+        size = self.sizes[axis]
+        spread = (one[0] != axis, other[0] != axis)
+        shift = (spread[0] - spread[1]) / 2
+        widths = sum(spread)
         if self.periodic[axis]:
             return _periodic_factor(t, size, shift, widths)
         if axis == self._thin:
@@ -119,7 +126,8 @@ class ChargeGrid:
         return fft.fft(_mean(t[:, None], distances, widths))
 
     def symbol(self) -> np.ndarray:
-        longest, count = max(self.spacing * self.cells), len(self.channels)
+        longest = max(self.spacing * self.cells)
+        count = len(self.channels)
         t = np.exp(
             np.arange(math.log(1e-7 / longest), math.log(1e8 / self.spacing.min()), _LOG_STEP)
         )
@@ -136,21 +144,22 @@ class ChargeGrid:
             )
             waves = np.array([(weights * row * b.T) @ c[:, :half] for row in a.T]).ravel()
             waves[0] = (weights * a[:, 0] * b[:, 0] * c[:, 0] - constant).sum()
-            packed[:, j, i], packed[:, i, j] = -waves.imag, waves.real
+            packed[:, j, i] = -waves.imag
+            packed[:, i, j] = waves.real
         return packed
 
 
 class CoulombSystem(System):
     """From the charges to their mean potentials. Every rank has the whole grid."""
 
-    method, is_exact = "exact FFT of cell and face charges", True
+    method = "exact FFT of cell and face charges"
+    is_exact = True
 
     def __init__(self, backend: Backend, grid: ChargeGrid) -> None:
-        self._backend, self._transform = backend, backend.transform(grid.shape, len(grid.channels))
-        self.rhs, symbol = (
-            self._transform.values.reshape(grid.size, 1),
-            backend.upload(grid.symbol()),
-        )
+        self._backend = backend
+        self._transform = backend.transform(grid.shape, len(grid.channels))
+        self.rhs = self._transform.values.reshape(grid.size, 1)
+        symbol = backend.upload(grid.symbol())
         self._multiply = _coulomb.bind(backend, waves=self._transform.spectrum, symbol=symbol)
 
     def solve(self, error: float, leftover: Shared) -> Array:

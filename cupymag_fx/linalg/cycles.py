@@ -54,9 +54,12 @@ class Cycle:
         coarse: CoarseSpace,
         sweeps: int,
     ) -> None:
-        self._run, self._operator, self._coarse = Launcher(backend), operator, coarse
+        self._run = Launcher(backend)
+        self._operator = operator
+        self._coarse = coarse
         inverse = np.divide(1, diagonal, np.zeros_like(diagonal), where=diagonal > 0)
-        self._inverse, self._spare = backend.upload(inverse), backend.zeros(diagonal.shape)
+        self._inverse = backend.upload(inverse)
+        self._spare = backend.zeros(diagonal.shape)
         # The roots of the Chebyshev polynomial for the upper part of the spectrum.
         top = 1.05 * self._largest_eigenvalue(backend)
         bottom = top / (1 + 3 * sweeps)
@@ -64,9 +67,11 @@ class Cycle:
         self._omegas = [float(2 / (top + bottom + (top - bottom) * c)) for c in cosines]
 
     def _largest_eigenvalue(self, backend: Backend) -> float:
-        run, growth = Launcher(backend), 1.0
+        run = Launcher(backend)
+        growth = 1.0
         with_noise = np.random.default_rng(0).standard_normal(self._spare.shape)
-        v, Av = self._spare, backend.zeros(self._spare.shape)
+        v = self._spare
+        Av = backend.zeros(self._spare.shape)
         backend.write(v, with_noise)
         for _ in range(25):
             run(vectors.copy, x=self._operator @ v, out=Av)
@@ -75,9 +80,13 @@ class Cycle:
         return growth
 
     def __call__(self, r: Array, z: Array) -> None:
-        run, A, coarse, inverse = self._run, self._operator, self._coarse, self._inverse
+        run = self._run
+        A = self._operator
+        coarse = self._coarse
+        inverse = self._inverse
         # An odd number of sweeps swaps the two arrays, so the result ends in z.
-        x, other = self._spare, z
+        x = self._spare
+        other = z
         run(_jacobi_first, r=r, inverse=inverse, omega=self._omegas[0], out=x)
         for omega in self._omegas[1:]:
             run(_jacobi_sweep, x=x, Ax=A @ x, r=r, inverse=inverse, omega=omega, out=other)
@@ -132,7 +141,8 @@ def multigrid(
     """
     import pyamg
 
-    block, k = matrix.block, matrix.block[0]
+    block = matrix.block
+    k = matrix.block[0]
     motions = np.tile(np.eye(k), (matrix.rows, 1, 1)) if motions is None else motions
     width = motions.shape[2]
     levels = pyamg.smoothed_aggregation_solver(

@@ -43,8 +43,10 @@ def homogenised_symbol(matrix: BlockMatrix, grid: Grid) -> np.ndarray:
 
     The second moments of a stiffness matrix's entries are the integrals of its coefficients.
     """
-    layout, rows = grid.layout, matrix.row_of_entry
-    points, box = layout.all.points / layout.length, layout.mesh.box / layout.length
+    layout = grid.layout
+    rows = matrix.row_of_entry
+    points = layout.all.points / layout.length
+    box = layout.mesh.box / layout.length
     arms = np.array([x[matrix.columns] - x[rows] for x in points.T.copy()])
     arms -= np.rint(arms / box[:, None]) * box[:, None]
     moments = np.array([-0.5 * (arm * arms) @ matrix.values for arm in arms])
@@ -59,7 +61,8 @@ def _divide_by_symbol(waves: Values, inverse: Values) -> Results:
 
 
 def _inverse(symbol: np.ndarray, is_exact: bool) -> np.ndarray:
-    floor, inverse = 1e-11 * np.abs(symbol).max(), np.zeros_like(symbol)
+    floor = 1e-11 * np.abs(symbol).max()
+    inverse = np.zeros_like(symbol)
     if symbol.shape[1] == 1:
         return np.divide(
             1, symbol if is_exact else np.abs(symbol), inverse, where=abs(symbol) > floor

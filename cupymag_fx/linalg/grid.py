@@ -21,14 +21,16 @@ class Grid:
     """
 
     def __init__(self, backend: Backend, layout: Layout) -> None:
-        self._backend, self.layout = backend, layout
+        self._backend = backend
+        self.layout = layout
         mesh = layout.mesh
         cells = np.array(layout.grid_shape or self._auxiliary_shape())
         padded = [
             n + 1 if n < 8 else fft.next_fast_len(n + 1 + n // 4, True) for n in cells.tolist()
         ]
         self.shape = tuple(np.where(mesh.periodic, cells, padded).tolist())
-        self.size, self._edges = math.prod(self.shape), mesh.box / cells
+        self.size = math.prod(self.shape)
+        self._edges = mesh.box / cells
         self.spacing = self._edges / layout.length
         # A node on an open face has half the weight of the grid's, and a smooth field's extension
         # over the padding adds to its energy.
@@ -50,18 +52,19 @@ class Grid:
         return np.ravel_multi_index(tuple(np.moveaxis(positions, -1, 0)), self.shape, mode="wrap")
 
     def _interpolation(self, position: np.ndarray) -> BlockMatrix:
-        corner, count = np.floor(position + 1e-6).astype(np.int32), len(position)
+        corner = np.floor(position + 1e-6).astype(np.int32)
+        count = len(position)
         if self.layout.lattice:
-            starts, columns, weights = np.arange(count + 1), self.index(corner), np.ones(count)
+            starts = np.arange(count + 1)
+            columns = self.index(corner)
+            weights = np.ones(count)
         else:
             fraction = (position - corner)[:, None]
             weights = np.where(HEX_CORNERS, fraction, 1 - fraction).prod(axis=2)
             rows, corners = np.nonzero(weights > 1e-6)
             starts = np.searchsorted(rows, np.arange(count + 1))
-            columns, weights = (
-                self.index(corner[rows] + HEX_CORNERS[corners]),
-                weights[rows, corners],
-            )
+            columns = self.index(corner[rows] + HEX_CORNERS[corners])
+            weights = weights[rows, corners]
         return BlockMatrix(starts, columns, weights[:, None], np.ones((1, 1, 1)), self.size)
 
     def transfer(self, nodes: Nodes, components: int) -> tuple[Operator, Operator]:

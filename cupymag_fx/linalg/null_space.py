@@ -12,7 +12,8 @@ class FreeConstants:
     """Arrays are (nodes, components), whole on every rank. The matrix's entries are near 1."""
 
     def __init__(self, matrix: BlockMatrix, nodes: Nodes) -> None:
-        count, k = nodes.total, matrix.block[0]
+        count = nodes.total
+        k = matrix.block[0]
         rows, columns = map(nodes.gather, (matrix.row_of_entry + nodes.owned.start, matrix.columns))
         graph = sparse.coo_array((np.ones(len(rows), bool), (rows, columns)), (count, count))
         self._pieces, self._piece = connected_components(graph, directed=False)
@@ -36,7 +37,8 @@ class FreeConstants:
 
     def centred(self, values: np.ndarray, weights: np.ndarray | float = 1.0) -> np.ndarray:
         """Without its weighted mean along each free constant, and zero where nothing holds it."""
-        weights, basis = self.is_held * weights, self._basis
+        weights = self.is_held * weights
+        basis = self._basis
         gram = np.einsum("pab,pa,pac->pbc", basis, self._sums(weights), basis)
         moments = np.einsum("pa,pab->pb", self._sums(weights * values), basis)
         means = np.einsum("pab,pbc,pc->pa", basis, np.linalg.pinv(gram, hermitian=True), moments)

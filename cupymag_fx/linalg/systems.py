@@ -29,9 +29,11 @@ from cupymag_fx.linalg.grid import Grid
 
 # Multigrid takes about this many products' worth of time to gain seven digits.
 _MULTIGRID_COST = 110
-_TRUSTED_SOLVES, _STREAK = 10, 4
+_TRUSTED_SOLVES = 10
+_STREAK = 4
 _EVEN = 5.0
-_TRIAL_DIGITS, _TRIAL_LIMIT = 5, 200  # five digits are within single precision
+_TRIAL_DIGITS = 5  # within single precision
+_TRIAL_LIMIT = 200
 
 
 @pointwise
@@ -75,10 +77,12 @@ class System(ABC):
 
 
 class ExactSystem(System):
-    method, is_exact = "exact FFT", True
+    method = "exact FFT"
+    is_exact = True
 
     def __init__(self, fourier: FourierSolve) -> None:
-        self._fourier, self.rhs = fourier, fourier.values
+        self._fourier = fourier
+        self.rhs = fourier.values
 
     def solve(self, error: float, leftover: Shared) -> Array:
         return self.solve_from_zero(0)
@@ -90,24 +94,29 @@ class ExactSystem(System):
 
 class IterativeSystem(System):
     def __init__(self, backend: Backend, matrix: Matrix, name: str, noise: float) -> None:
-        self._backend, self.operator = backend, backend.operator(matrix)
+        self._backend = backend
+        self.operator = backend.operator(matrix)
         self.diagonal = matrix.diagonal()
         singular = is_singular(matrix, backend)
         self._cg = ConjugateGradients(backend, self.operator, self.diagonal, singular, name, noise)
         self.rhs, self._fresh, *self._history = (
             backend.zeros(self.diagonal.shape) for _ in range(6)
         )
-        self._run, self._age = Launcher(backend), 0
+        self._run = Launcher(backend)
+        self._age = 0
         self._rough = 1e6 * backend.epsilon * math.sqrt(backend.comm.allreduce(matrix.rows))
         self._precondition: Preconditioner
         self.cheaper: Preconditioner | None = None  # for guesses that one iteration will finish
         self._easy_solves = 0
 
     def use(self, method: str, precondition: Preconditioner) -> None:
-        self.method, self._precondition = f"CG with {method}", precondition
+        self.method = f"CG with {method}"
+        self._precondition = precondition
 
     def solve(self, error: float, leftover: Shared) -> Array:
-        run, b, (x, Kx, old_x, old_Kx) = self._run, self.rhs, self._history
+        run = self._run
+        b = self.rhs
+        (x, Kx, old_x, old_Kx) = self._history
         sums = run(_guess_project, b=b, x=x, Kx=Kx, old_x=old_x, old_Kx=old_Kx)
         run(_guess_extrapolate, x=x, Kx=Kx, old_x=old_x, old_Kx=old_Kx, sums=sums)
         # Extrapolation magnifies the rounding in Kx, so only a few rough solves in a row use it.
@@ -212,7 +221,8 @@ def periodic_system(
     if grid.layout.is_periodic_grid:
         symbol, is_exact = stencil_symbol(matrix, grid)
     else:
-        symbol, is_exact = homogenised_symbol(matrix.expanded(), grid), False
+        symbol = homogenised_symbol(matrix.expanded(), grid)
+        is_exact = False
     fourier = FourierSolve(backend, grid, symbol, is_exact)
     if is_exact:
         return ExactSystem(fourier)

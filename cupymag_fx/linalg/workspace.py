@@ -8,7 +8,8 @@ class _Loan:
     """A class, since a generator's context costs as much as a launch."""
 
     def __init__(self, arrays: list[Array], free: dict[int, list[Array]]) -> None:
-        self._arrays, self._free = arrays, free
+        self._arrays = arrays
+        self._free = free
 
     def __enter__(self) -> list[Array]:
         return self._arrays
@@ -22,7 +23,8 @@ class Workspace:
     """The same requests get the same arrays, so a loop allocates and binds only once."""
 
     def __init__(self, backend: Backend, rows: int) -> None:
-        self._backend, self._rows = backend, rows
+        self._backend = backend
+        self._rows = rows
         self._free: dict[int, list[Array]] = {}
 
     def _take(self, width: int) -> Array:

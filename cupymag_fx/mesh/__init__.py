@@ -1,1 +1,1 @@
-"""Generate, read, tag and pair periodic meshes."""
+"""The mesh as data: its cells, its surfaces, its periodic pairs and its order in memory."""

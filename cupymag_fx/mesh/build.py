@@ -9,15 +9,19 @@ import psutil
 
 from cupymag_fx.config.geometry import FACES, MeshSpec
 from cupymag_fx.errors import InputError, TooLarge
-from cupymag_fx.mesh import hexahedra, microstructure, tetrahedra
+from cupymag_fx.mesh.generate import hexahedra, tetrahedra
+from cupymag_fx.mesh.generate.refinement import refined
+from cupymag_fx.mesh.grains import microstructure
 from cupymag_fx.mesh.mesh import MAGNET, Mesh
-from cupymag_fx.mesh.refinement import refined
 from cupymag_fx.mesh.shapes import FILLS, Box
 
 # Peak bytes a node, without and with coupling. The method is in docs/performance.md.
-_STENCIL_BYTES, _GRID_BYTES, _MATRIX_BYTES = (800, 2200), (4500, 9000), (5000, 8000)
+_STENCIL_BYTES = (800, 2200)
+_GRID_BYTES = (4500, 9000)
+_MATRIX_BYTES = (5000, 8000)
 _ACCURATE_BYTES = {True: 2500, False: 30_000}  # more, on a grid or not
-_OPEN_ELASTIC_BYTES, _GRAIN_BYTES = 12_000, (1000, 8000)
+_OPEN_ELASTIC_BYTES = 12_000
+_GRAIN_BYTES = (1000, 8000)
 _BASE_BYTES = 400e6
 
 
@@ -51,7 +55,8 @@ def machine_memory(root: Path = Path("/")) -> float:
 
 
 def _require_memory(key: str, nodes: float, each: float) -> None:
-    needed, present = peak_memory(nodes, each), machine_memory()
+    needed = peak_memory(nodes, each)
+    present = machine_memory()
     if needed > present:
         raise TooLarge(
             f"{key}: about {nodes:.3g} nodes need {needed / 1e9:.3g} GB of memory, and this "
@@ -69,14 +74,12 @@ def _nodes_near_shapes(spec: MeshSpec) -> float:
 
 def _cells(spec: MeshSpec, coupled: bool, share: float | None, places: Sequence[int | str]) -> Mesh:
     if spec.file:
-        from cupymag_fx.mesh.reading import read
+        from cupymag_fx.interchange.meshes.reading import read
 
         mesh = read(spec, places)
         is_grid = mesh.grid is not None
-        each, key = (
-            bytes_a_node(spec, is_grid, coupled, share),
-            "refine" if spec.refine else "file",
-        )
+        each = bytes_a_node(spec, is_grid, coupled, share)
+        key = "refine" if spec.refine else "file"
         _require_memory(f"mesh.{key}", len(mesh.points) * 8**spec.refine, each)
         for _ in range(spec.refine):
             mesh = refined(mesh)
@@ -84,7 +87,7 @@ def _cells(spec: MeshSpec, coupled: bool, share: float | None, places: Sequence[
     is_hex = spec.cell != "tet" and not spec.geometry
     each = bytes_a_node(spec, is_hex, coupled, share)
     if spec.geometry:
-        from cupymag_fx.mesh import cad
+        from cupymag_fx.mesh.generate import cad
 
         return cad.generate(spec, machine_memory() / each)
     nodes = hexahedra.cell_counts(spec).prod()
@@ -98,7 +101,8 @@ def _cells(spec: MeshSpec, coupled: bool, share: float | None, places: Sequence[
 
 def _faces(spec: MeshSpec, mesh: Mesh, places: Sequence[int | str]) -> dict[str, np.ndarray]:
     """The box's faces that are named, unless a file has a place of that name."""
-    box, found = Box.of(spec, mesh), {}
+    box = Box.of(spec, mesh)
+    found = {}
     for name in (face for face in FACES if face in places and f"surface {face}" not in mesh.marks):
         axis, is_upper = divmod(FACES.index(name), 2)
         if spec.is_periodic[axis]:

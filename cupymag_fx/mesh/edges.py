@@ -40,7 +40,8 @@ class Edges:
     """Those of the magnet."""
 
     def __init__(self, mesh: Mesh) -> None:
-        self._points, cells = mesh.points, mesh.cells[mesh.regions == MAGNET]
+        self._points = mesh.points
+        cells = mesh.cells[mesh.regions == MAGNET]
         if mesh.grid:
             self._ends = _on_grid(cells, mesh.grid[1])
             return

@@ -57,7 +57,9 @@ def morton_order(points: np.ndarray) -> np.ndarray:
 class Layout:
     def __init__(self, pairing: Pairing, cell_ranks: np.ndarray, comm: Any) -> None:
         self.mesh = mesh = pairing.mesh
-        self.comm, self.cell_ranks, self.is_matching = comm, cell_ranks, pairing.is_matching
+        self.comm = comm
+        self.cell_ranks = cell_ranks
+        self.is_matching = pairing.is_matching
         grid = mesh.grid
         if grid:
             # Long lines suit the stencils, but a periodic grid's nodes must be in the FFT's order.
@@ -78,7 +80,8 @@ class Layout:
         by_rank = np.argsort(node_ranks[pairing.kept][order], kind="stable")
         order = order[by_rank]
         kept = pairing.kept[order]
-        P, number = pairing.prolongation, np.empty(len(order), np.int32)
+        P = pairing.prolongation
+        number = np.empty(len(order), np.int32)
         number[order] = np.arange(len(order))
         self.prolongation = sparse.csr_array((P.data, number[P.indices], P.indptr), P.shape)
         self.phases = Phases.of(mesh)

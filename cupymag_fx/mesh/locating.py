@@ -6,7 +6,8 @@ from scipy.spatial import KDTree
 
 from cupymag_fx.mesh.mesh import HEX_CORNERS
 
-_CANDIDATES, _CHUNK = (1, 8, 40), 50_000
+_CANDIDATES = (1, 8, 40)
+_CHUNK = 50_000
 
 
 def _in_tetrahedra(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -17,12 +18,14 @@ def _in_tetrahedra(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 
 def _in_hexahedra(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
-    own, signs = np.full(points.shape, 0.5), 2 * HEX_CORNERS - 1
+    own = np.full(points.shape, 0.5)
+    signs = 2 * HEX_CORNERS - 1
     for _ in range(8):  # Newton's method, which takes one step in a box
         factors = np.where(HEX_CORNERS, own[:, None], 1 - own[:, None])
         slopes = signs * factors[..., [1, 2, 0]] * factors[..., [2, 0, 1]]
         misses = points[..., None] - corners.mT @ factors.prod(axis=2)[..., None]
-        before, own = own, np.clip(own + np.linalg.solve(corners.mT @ slopes, misses)[..., 0], 0, 1)
+        before = own
+        own = np.clip(own + np.linalg.solve(corners.mT @ slopes, misses)[..., 0], 0, 1)
         if np.abs(own - before).max(initial=0) < 1e-12:
             break
     return np.where(HEX_CORNERS, own[:, None], 1 - own[:, None]).prod(axis=2)
@@ -30,19 +33,23 @@ def _in_hexahedra(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 class Locator:
     def __init__(self, points: np.ndarray, cells: np.ndarray) -> None:
-        self._points, self._cells = points, cells
+        self._points = points
+        self._cells = cells
         self._tree = KDTree(sum(points[corner] for corner in cells.T) / cells.shape[1])
         self._weights = _in_hexahedra if cells.shape[1] == 8 else _in_tetrahedra
         self.rounding = 1e-9 * float(np.ptp(points, axis=0).max())
 
     def _nearest(self, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         nodes = np.zeros((len(wanted), self._cells.shape[1]), int)
-        weights, gaps, first = np.zeros(nodes.shape), np.full(len(wanted), np.inf), 1
+        weights = np.zeros(nodes.shape)
+        gaps = np.full(len(wanted), np.inf)
+        first = 1
         for last in sorted({min(count, self._tree.n) for count in _CANDIDATES}):
             left = np.flatnonzero(gaps > self.rounding)
             for candidates in self._tree.query(wanted[left], range(first, last + 1))[1].T:
                 is_open = gaps[left] > self.rounding
-                own, cells = left[is_open], self._cells[candidates[is_open]]
+                own = left[is_open]
+                cells = self._cells[candidates[is_open]]
                 found = self._weights(corners := self._points[cells], wanted[own])
                 gap = np.linalg.norm(np.einsum("nk,nkx->nx", found, corners) - wanted[own], axis=1)
                 better = gap < gaps[own]
@@ -55,5 +62,6 @@ class Locator:
         """The matrix, and each point's distance from the cells. One outside goes by the nearest."""
         parts = map(self._nearest, np.array_split(wanted, 1 + len(wanted) // _CHUNK))
         nodes, weights, gaps = map(np.concatenate, zip(*parts))
-        starts, shape = nodes.shape[1] * np.arange(len(nodes) + 1), (len(nodes), len(self._points))
+        starts = nodes.shape[1] * np.arange(len(nodes) + 1)
+        shape = (len(nodes), len(self._points))
         return sparse.csr_array((weights.ravel(), nodes.ravel(), starts), shape), gaps

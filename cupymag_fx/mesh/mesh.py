@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 MAGNET = 0  # every other region is non-magnetic
+LAYER = "volume boundary"  # the mark of the cells between grains
 
 # Corners are in VTK's order, and each facet's run around it.
 _FACETS = {
@@ -36,17 +37,17 @@ class Mesh:
 
     def part(self, is_kept: np.ndarray) -> "Mesh":
         used, cells = np.unique(self.cells[is_kept], return_inverse=True)
-        new_node, new_cell = (
-            np.full(len(self.points), -1),
-            np.where(is_kept, is_kept.cumsum() - 1, -1),
-        )
-        new_node[used], marks = np.arange(len(used)), {}
+        new_node = np.full(len(self.points), -1)
+        new_cell = np.where(is_kept, is_kept.cumsum() - 1, -1)
+        new_node[used] = np.arange(len(used))
+        marks = {}
         for name, mark in self.marks.items():
             moved = new_node[mark] if mark.ndim == 2 else new_cell[mark]
             marks[name] = moved[(moved >= 0).all(axis=tuple(range(1, mark.ndim)))]
         by_cell = {name: getattr(self, name) for name in ("regions", "materials", "grains")}
         kept = {name: labels[is_kept] for name, labels in by_cell.items() if labels is not None}
-        points, cells = self.points[used], cells.astype(np.int32)
+        points = self.points[used]
+        cells = cells.astype(np.int32)
         return replace(self, points=points, cells=cells, marks=marks, **kept)
 
     @property
@@ -119,7 +120,8 @@ class Mesh:
         """Signed volumes: exact for tetrahedra, and for hexahedra as seen from one inner point."""
         if self.is_hex:
             point = np.full(3, 0.5) if reference is None else reference
-            factors, signs = np.where(HEX_CORNERS, point, 1 - point), 2 * HEX_CORNERS - 1
+            factors = np.where(HEX_CORNERS, point, 1 - point)
+            signs = 2 * HEX_CORNERS - 1
             slopes = [signs[:, a] * np.delete(factors, a, axis=1).prod(axis=1) for a in range(3)]
             corners = self.points[self.cells]
             a, b, c = (np.einsum("k,nkx->nx", slope, corners) for slope in slopes)

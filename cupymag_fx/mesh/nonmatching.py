@@ -32,8 +32,10 @@ def interpolate(
     """For each target in the plane, three nodes around it and their weights."""
     triangles = facets if facets.shape[1] == 3 else np.vstack([facets[:, :3], facets[:, [0, 2, 3]]])
     tree = KDTree(flat[triangles].mean(axis=1))
-    corners, weights = np.empty((len(targets), 3), dtype=int), np.empty((len(targets), 3))
-    left, reach = np.arange(len(targets)), 2
+    corners = np.empty((len(targets), 3), dtype=int)
+    weights = np.empty((len(targets), 3))
+    left = np.arange(len(targets))
+    reach = 2
     while len(left):
         reach = min(4 * reach, len(triangles))
         near = triangles[tree.query(targets[left], k=reach)[1]]
@@ -41,7 +43,8 @@ def interpolate(
         shares = _cross(np.roll(arms, -1, axis=2), np.roll(arms, -2, axis=2))
         shares /= shares.sum(axis=2, keepdims=True)
         best = np.arange(len(left)), shares.min(axis=2).argmax(axis=1)
-        corners[left], weights[left] = near[best], shares[best]
+        corners[left] = near[best]
+        weights[left] = shares[best]
         left = left[(shares[best].min(axis=1) < -1e-9) & (reach < len(triangles))]
     weights[weights < 1e-9] = 0
     return corners, weights / weights.sum(axis=1, keepdims=True)
@@ -73,8 +76,10 @@ def balance(
     Plain interpolation does not, and a uniform magnet would then see charges of the order of Ms.
     """
     plane = [a for a in range(3) if a != faces.axis]
-    flat, period = (mesh.points - mesh.lower)[:, plane], mesh.box[plane]
-    slave_areas, master_areas = _nodal_areas(flat, faces.slave), _nodal_areas(flat, faces.master)
+    flat = (mesh.points - mesh.lower)[:, plane]
+    period = mesh.box[plane]
+    slave_areas = _nodal_areas(flat, faces.slave)
+    master_areas = _nodal_areas(flat, faces.master)
     masters = np.flatnonzero(master_areas[kept] > 0)
     # Nodes on the face's rim belong to another axis as well, so they keep their weights.
     slaves = np.flatnonzero((slave_areas > 0) & ((flat > 0) & (flat < period)).all(axis=1))

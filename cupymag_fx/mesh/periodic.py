@@ -44,15 +44,18 @@ def _facet_set(facets: np.ndarray) -> np.ndarray:
 
 
 def pair(mesh: Mesh, is_quiet: bool = False) -> Pairing:
-    points, count = mesh.points.copy(), len(mesh.points)
+    points = mesh.points.copy()
+    count = len(mesh.points)
     is_slave = np.zeros(count, dtype=bool)
-    entries, unmatched = [], []
+    entries = []
+    unmatched = []
     for axis in np.flatnonzero(mesh.periodic).tolist():
         plane = [a for a in range(3) if a != axis]
         # The finer face follows the coarser one.
         faces = (mesh.face(axis, mesh.lower[axis]), mesh.face(axis, mesh.upper[axis]))
         master_face, slave_face = sorted(faces, key=len)
-        masters, slaves = np.unique(master_face), np.unique(slave_face)
+        masters = np.unique(master_face)
+        slaves = np.unique(slave_face)
         flat = points[:, plane]
         partner = _partners(flat[slaves], flat[masters], rounding_tolerance(mesh))
         image = np.full(count, -1)

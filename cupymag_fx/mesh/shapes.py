@@ -85,6 +85,7 @@ def regions_from_shapes(spec: MeshSpec, covered: list[np.ndarray], count: int) -
 
 
 def regions_by_centroid(spec: MeshSpec, mesh: Mesh) -> np.ndarray:
-    centroids, box = mesh.centroids() if spec.shapes else mesh.points, Box.of(spec, mesh)
+    centroids = mesh.centroids() if spec.shapes else mesh.points
+    box = Box.of(spec, mesh)
     covered = [contains(shape, centroids, box) for shape in spec.shapes]
     return regions_from_shapes(spec, covered, len(mesh.cells))

@@ -11,12 +11,15 @@ class Shares:
     """Those of the magnet, in the order of their nodes, whose ranks own them."""
 
     def __init__(self, layout: Layout) -> None:
-        mesh, count, everywhere = layout.mesh, np.int64(len(layout.phases)), layout.all
+        mesh = layout.mesh
+        count = np.int64(len(layout.phases))
+        everywhere = layout.all
         is_magnetic = mesh.regions == MAGNET
         codes = mesh.cells[is_magnetic] * count + layout.phases.of_cell[is_magnetic, None]
         codes, corners = np.unique(codes, return_inverse=True)
         # The mesh with each phase's cells on nodes of their own, and the map from shares to those.
-        self.cells, self.mesh_nodes = np.zeros_like(mesh.cells), codes // count
+        self.cells = np.zeros_like(mesh.cells)
+        self.mesh_nodes = codes // count
         self.cells[is_magnetic] = corners
         P = layout.prolongation[self.mesh_nodes]
         codes = P.indices * count + np.repeat(codes % count, np.diff(P.indptr))

@@ -56,7 +56,8 @@ def on_plane(mesh: Mesh, facets: np.ndarray, axis: int, position: float) -> np.n
 def free(mesh: Mesh, cells: np.ndarray) -> Surface:
     """Their boundary, less where they go on across a periodic face."""
     surface = boundary(mesh, cells)
-    is_free, centres = np.ones(len(surface.facets), bool), mesh.points[surface.facets].mean(axis=1)
+    is_free = np.ones(len(surface.facets), bool)
+    centres = mesh.points[surface.facets].mean(axis=1)
     for axis in np.flatnonzero(mesh.periodic).tolist():
         for here, there in ((mesh.lower, mesh.upper), (mesh.upper, mesh.lower)):
             own = np.flatnonzero(on_plane(mesh, surface.facets, axis, here[axis]))
@@ -81,7 +82,8 @@ def of_magnet(mesh: Mesh, facets: np.ndarray | None = None) -> Surface:
         surface = free(mesh, mesh.cells[cells])
         return replace(surface, owners=cells[surface.owners])
     cells = cells[np.isin(mesh.cells[cells], facets).sum(axis=1) >= 3]
-    own, wanted = mesh.facets(mesh.cells[cells]), set(map(frozenset, facets.tolist()))
+    own = mesh.facets(mesh.cells[cells])
+    wanted = set(map(frozenset, facets.tolist()))
     found = {key: k for k, facet in enumerate(own.tolist()) if (key := frozenset(facet)) in wanted}
     chosen = np.array(list(found.values()), dtype=int)
     return _oriented(mesh, own[chosen], mesh.cells, cells[chosen // (6 if mesh.is_hex else 4)])

@@ -7,8 +7,7 @@ import numpy as np
 
 from cupymag_fx.config.geometry import MeshSpec
 from cupymag_fx.config.shapes import Shape
-from cupymag_fx.mesh.mesh import MAGNET, Mesh
-from cupymag_fx.mesh.microstructure import LAYER
+from cupymag_fx.mesh.mesh import LAYER, MAGNET, Mesh
 from cupymag_fx.mesh.shapes import FILLS, Box, contains, cover_count, in_unit_shape, reach
 
 log = logging.getLogger(__name__)
@@ -24,7 +23,8 @@ def _meshed_shapes(spec: MeshSpec, mesh: Mesh, volumes: np.ndarray) -> np.ndarra
     if spec.defects and not spec.defect_tags:
         return np.bincount(mesh.regions, volumes, count + 1)[1 : count + 1]
     is_wanted = np.isin(mesh.regions, (MAGNET, spec.boundary_region)) == bool(spec.particles)
-    centroids, owner = mesh.centroids()[is_wanted], np.zeros(is_wanted.sum(), dtype=int)
+    centroids = mesh.centroids()[is_wanted]
+    owner = np.zeros(is_wanted.sum(), dtype=int)
     for index, shape in enumerate(spec.shapes):
         owner[contains(shape, centroids, Box.of(spec, mesh))] = index + 1
     return np.bincount(owner, volumes[is_wanted], count + 1)[1:]
@@ -32,7 +32,8 @@ def _meshed_shapes(spec: MeshSpec, mesh: Mesh, volumes: np.ndarray) -> np.ndarra
 
 def _true_volume(shape: Shape, later: list[Shape], box: Box) -> float:
     """What later shapes and open faces leave of it, with its own images' overlap counted once."""
-    block, centre = 8 * float(shape.half_extents.prod()), box.centre_of(shape)
+    block = 8 * float(shape.half_extents.prod())
+    centre = box.centre_of(shape)
     off_centre = np.where(box.periodic, 0, np.abs(centre - box.lower - box.edges / 2))
     if not later and (2 * (off_centre + reach(shape)) <= box.edges * (1 + 1e-9)).all():
         return block * FILLS[shape.shape]
@@ -50,7 +51,8 @@ def _true_volume(shape: Shape, later: list[Shape], box: Box) -> float:
 def _true_shapes(spec: MeshSpec, shapes: Sequence[Shape], mesh: Mesh) -> np.ndarray:
     box = Box.of(spec, mesh)
     centres = np.array([box.centre_of(shape) for shape in shapes])
-    reaches, found = np.array([reach(shape) for shape in shapes]), []
+    reaches = np.array([reach(shape) for shape in shapes])
+    found = []
     for index, shape in enumerate(shapes):
         gaps = np.abs((centres - centres[index] + box.edges / 2) % box.edges - box.edges / 2)
         meets = np.flatnonzero((gaps < (reaches + reaches[index]) * (1 - 1e-9)).all(axis=1))
@@ -60,7 +62,8 @@ def _true_shapes(spec: MeshSpec, shapes: Sequence[Shape], mesh: Mesh) -> np.ndar
 
 def _of_regions(spec: MeshSpec, mesh: Mesh, volumes: np.ndarray) -> dict[str, tuple[float, float]]:
     """Each shape by itself, whatever covers it, so that only the mesh's error is left."""
-    box, centroids = Box.of(spec, mesh), mesh.centroids()
+    box = Box.of(spec, mesh)
+    centroids = mesh.centroids()
     is_box = np.isclose(volumes.sum() / box.edges.prod(), 1)
     return {
         f"mesh.regions.{k}": (volumes[contains(r, centroids, box)].sum(), _true_volume(r, [], box))
@@ -71,13 +74,16 @@ def _of_regions(spec: MeshSpec, mesh: Mesh, volumes: np.ndarray) -> dict[str, tu
 
 def measured(spec: MeshSpec, mesh: Mesh) -> dict[str, float]:
     """The meshed volumes in m³ by name, with a warning for those that are off."""
-    cells, pairs = mesh.volumes(), {}
+    cells = mesh.volumes()
+    pairs = {}
     by_region = np.bincount(mesh.regions, cells, spec.boundary_region + 1).tolist()
-    found, layer = {"magnet": by_region[MAGNET]}, by_region[spec.boundary_region]
+    found = {"magnet": by_region[MAGNET]}
+    layer = by_region[spec.boundary_region]
     if not spec.particles:
         found |= {f"defect{k}": by_region[k] for k in range(1, spec.boundary_region)}
     if spec.shapes:
-        meshed, true = _meshed_shapes(spec, mesh, cells), _true_shapes(spec, spec.shapes, mesh)
+        meshed = _meshed_shapes(spec, mesh, cells)
+        true = _true_shapes(spec, spec.shapes, mesh)
         pairs = {f"{spec.shapes_key}.{k}": pair for k, pair in enumerate(zip(meshed, true))}
         if spec.particles:
             found |= {f"particle{k}": float(volume) for k, volume in enumerate(meshed, 1)}

@@ -10,11 +10,12 @@ import numpy as np
 
 from cupymag_fx import files
 from cupymag_fx.errors import InputError
+from cupymag_fx.interchange import hdf5
 from cupymag_fx.mesh.mesh import Mesh
-from cupymag_fx.output import hdf5
 from cupymag_fx.output.table import Row
 
-NAME, JOURNAL = "checkpoint.h5", "checkpoint.rows"
+NAME = "checkpoint.h5"
+JOURNAL = "checkpoint.rows"
 FORMAT = "cupymag-fx checkpoint"
 VERSION = 3
 _RECORD = ("physics", "study", "counters", "settings", "fingerprints")
@@ -29,7 +30,8 @@ class Journal:
     """The rows of a running study. Each checkpoint names a length of it, and so stays short."""
 
     def __init__(self, folder: Path, rows: list[Row]) -> None:
-        self._path, data = folder / JOURNAL, _packed(rows).tobytes()
+        self._path = folder / JOURNAL
+        data = _packed(rows).tobytes()
         files.write_atomically(self._path, data)
         self.checksum = zlib.crc32(data)
 
@@ -89,7 +91,8 @@ def load(path: Path, with_rows: bool = True) -> Checkpoint:
                 f"{VERSION}. Upgrade cupymag-fx"
             )
         record = json.loads(file["record"][()].tobytes())
-        columns, table = record["columns"], np.empty((0, 0))
+        columns = record["columns"]
+        table = np.empty((0, 0))
         if "journal" not in record:
             table = file["table"][()]
         elif with_rows:

@@ -9,16 +9,17 @@ from scipy import sparse
 from scipy.spatial import Delaunay, KDTree
 
 from cupymag_fx.mesh.edges import HEX_EDGES, TET_EDGES
-from cupymag_fx.mesh.mesh import MAGNET, Mesh
-from cupymag_fx.mesh.microstructure import LAYER
+from cupymag_fx.mesh.mesh import LAYER, MAGNET, Mesh
 from cupymag_fx.output import drawing
 
-_PIXELS, _ARROWS = 300, 20
+_PIXELS = 300
+_ARROWS = 20
 
 
 def _height(mesh: Mesh) -> float:
     """Where the first defect, or the particles, are widest; just off any layer of nodes."""
-    z, others = mesh.points[:, 2], mesh.regions[mesh.regions != MAGNET]
+    z = mesh.points[:, 2]
+    others = mesh.regions[mesh.regions != MAGNET]
     region = others.min() if 0 < len(others) < len(mesh.regions) / 2 else MAGNET
     heights = np.sort(z[mesh.cells[mesh.regions == region]].mean(axis=1))
     return float(heights[len(heights) // 2] + 1e-7 * mesh.box[2])
@@ -36,7 +37,8 @@ def _polygons(places: np.ndarray, is_corner: np.ndarray) -> np.ndarray:
 
 
 def _is_covered(polygons: np.ndarray, points: np.ndarray) -> np.ndarray:
-    is_covered, tree = np.zeros(len(points), bool), KDTree(polygons.mean(axis=1))
+    is_covered = np.zeros(len(points), bool)
+    tree = KDTree(polygons.mean(axis=1))
     for nearest in tree.query(points, list(range(1, min(12, len(polygons)) + 1)))[1].T:
         left = np.flatnonzero(~is_covered)
         x, y = np.moveaxis(polygons[nearest[left]] - points[left, None], 2, 0)
@@ -51,7 +53,8 @@ def _outlines(polygons: np.ndarray, labels: np.ndarray) -> np.ndarray:
     sides = np.stack([polygons, np.roll(polygons, -1, axis=1)], axis=2)
     size = np.ptp(polygons, axis=1).max()
     is_real = np.ptp(sides, axis=2).max(axis=2) > 1e-4 * size
-    sides, labels = sides[is_real], np.broadcast_to(labels[:, None], is_real.shape)[is_real]
+    sides = sides[is_real]
+    labels = np.broadcast_to(labels[:, None], is_real.shape)[is_real]
     one, other = KDTree(sides.mean(axis=1)).query_pairs(1e-7 * size, output_type="ndarray").T
     return sides[one[labels[one] != labels[other]]]
 
@@ -78,16 +81,16 @@ class Slice:
         places = 1e9 * (mesh.points[ends, :2] * weights).sum(axis=2)
         is_magnetic = mesh.regions[is_cut] == MAGNET
         polygons = _polygons(places, crosses)
-        self.defects, self._magnet = polygons[~is_magnetic], polygons[is_magnetic]
+        self.defects = polygons[~is_magnetic]
+        self._magnet = polygons[is_magnetic]
         self.borders = _outlines(polygons, _labels(mesh)[is_cut])
-        self._nodes, self._samplers = len(mesh.points), dict[int, Any]()
+        self._nodes = len(mesh.points)
+        self._samplers = dict[int, Any]()
         self._outline = None if any(mesh.periodic) else polygons
         used = crosses & is_magnetic[:, None] if is_magnetic.any() else crosses
-        self._ends, self._weights, self._triangles = (
-            ends[used],
-            weights[used],
-            Delaunay(places[used]),
-        )
+        self._ends = ends[used]
+        self._weights = weights[used]
+        self._triangles = Delaunay(places[used])
         self.limits = 1e9 * np.column_stack([mesh.lower, mesh.upper])[:2]
         self.aspect = float(np.clip(mesh.box[1] / mesh.box[0], 0.3, 1.6))
 
@@ -104,16 +107,15 @@ class Slice:
             low + (np.arange(n) + 0.5) * s / n for (low, _), s, n in zip(self.limits, spans, counts)
         )
         x, y = np.meshgrid(*lines)
-        pixels, triangles = np.column_stack([x.ravel(), y.ravel()]), self._triangles
+        pixels = np.column_stack([x.ravel(), y.ravel()])
+        triangles = self._triangles
         found = triangles.find_simplex(pixels)
         maps = triangles.transform[found]
         shares = np.einsum("nij,nj->ni", maps[:, :2], pixels - maps[:, 2])
         shares = np.nan_to_num(np.c_[shares, 1 - shares.sum(axis=1)]) * (found >= 0)[:, None]
         corners = triangles.simplices[found]
-        weights, starts = (
-            shares[..., None] * self._weights[corners, :, 0],
-            6 * np.arange(x.size + 1),
-        )
+        weights = shares[..., None] * self._weights[corners, :, 0]
+        starts = 6 * np.arange(x.size + 1)
         matrix = sparse.csr_array(
             (weights.ravel(), self._ends[corners].ravel(), starts), (x.size, self._nodes)
         )

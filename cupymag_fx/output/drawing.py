@@ -24,7 +24,8 @@ if _asked_backend:
 def figure(path: Path, width: float, height: float) -> Iterator[Figure]:
     """A figure of so many inches, saved as a PNG once it has been filled."""
     with matplotlib.style.context("default"):
-        drawn, buffer = Figure(figsize=(width, height), layout="constrained"), io.BytesIO()
+        drawn = Figure(figsize=(width, height), layout="constrained")
+        buffer = io.BytesIO()
         yield drawn
         drawn.savefig(buffer, format="png", dpi=130)
     write_atomically(path, buffer.getvalue())

@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from cupymag_fx.files import replace_tail, write_atomically, writing
-from cupymag_fx.mesh.mesh import MAGNET, Mesh
-from cupymag_fx.mesh.microstructure import LAYER
-from cupymag_fx.output import hdf5
+from cupymag_fx.interchange import hdf5
+from cupymag_fx.mesh.mesh import LAYER, MAGNET, Mesh
 
 INDEX = "fields.xdmf"
-FOLDER, MESH = "fields", "mesh.h5"
+FOLDER = "fields"
+MESH = "mesh.h5"
 FRAMES = "[0-9]" * 6 + "*.h5"
 _HEAD = (
     '<?xml version="1.0"?>\n<Xdmf Version="3.0"><Domain>\n'
@@ -49,7 +49,8 @@ def magnetisation(folder: Path, row: int) -> np.ndarray:
 
 def cell_labels(mesh: Mesh, material_numbers: Sequence[int]) -> dict[str, np.ndarray]:
     """A material is -1, and a grain 0, where the cell is not magnetic. So is a layer's grain."""
-    labels, is_magnetic = {}, mesh.regions == MAGNET
+    labels = {}
+    is_magnetic = mesh.regions == MAGNET
     if mesh.materials is not None:
         labels["material"] = np.where(is_magnetic, np.take(material_numbers, mesh.materials), -1)
     if mesh.grain_numbers is not None:
@@ -63,7 +64,9 @@ class FieldSeries:
         self, folder: Path, mesh: Mesh, with_strain: bool, labels: Mapping[str, np.ndarray]
     ) -> None:
         """`labels` are whole numbers for each cell, besides its region."""
-        self._folder, self._mesh, self._labels = folder, mesh, {"region": mesh.regions, **labels}
+        self._folder = folder
+        self._mesh = mesh
+        self._labels = {"region": mesh.regions, **labels}
         self._widths = {"m": 3, "H_d": 3}
         if with_strain:
             self._widths |= {"strain": 6} | dict.fromkeys(_STRAINS, 1)
@@ -73,7 +76,8 @@ class FieldSeries:
 
     def start(self, times: Sequence[float]) -> None:
         """Keep the frames of the rows so far, which have these times, and drop any others."""
-        folder, mesh = self._folder / FOLDER, self._mesh
+        folder = self._folder / FOLDER
+        mesh = self._mesh
         with writing(folder):
             folder.mkdir(exist_ok=True)
         arrays = {"points": mesh.points, "cells": mesh.cells, **self._labels}

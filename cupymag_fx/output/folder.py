@@ -8,12 +8,17 @@ from pathlib import Path
 from filelock import Timeout
 
 from cupymag_fx.errors import InputError
+from cupymag_fx.interchange.cupymag import results as cupymag
 from cupymag_fx.locks import lock
-from cupymag_fx.output import checkpoint, cupymag, fields, grains, modes, table
+from cupymag_fx.output import checkpoint, fields, grains, modes, table
 
-SUMMARY, CURVE, DOMAINS = "summary.json", "curve.png", "domains.png"
-REPORT, SWEEP = "report.html", "sweep.csv"
-CONVERGED, LEVELS = "converge.json", "levels.json"
+SUMMARY = "summary.json"
+CURVE = "curve.png"
+DOMAINS = "domains.png"
+REPORT = "report.html"
+SWEEP = "sweep.csv"
+CONVERGED = "converge.json"
+LEVELS = "levels.json"
 _LOCK = ".lock"
 _RESULTS = (
     *(table.NAME, SUMMARY, CURVE, DOMAINS, fields.INDEX, modes.TABLE, modes.SHAPES, modes.PICTURE),

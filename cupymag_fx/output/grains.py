@@ -9,7 +9,8 @@ from scipy.spatial.transform import Rotation
 from cupymag_fx import files
 from cupymag_fx.mesh.mesh import Mesh
 
-MEANS, ORIENTATIONS = "grains.csv", "orientations.csv"
+MEANS = "grains.csv"
+ORIENTATIONS = "orientations.csv"
 _HEADER = "row,grain,mx,my,mz\n"
 
 

@@ -6,11 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from cupymag_fx.files import write_atomically
+from cupymag_fx.interchange import vtu
 from cupymag_fx.mesh.mesh import Mesh
-from cupymag_fx.output import vtu
 
-TABLE, SHAPES, PICTURE = "modes.csv", "modes.vtu", "modes.png"
-_MOST_PICTURED, _COLUMNS = 12, 4
+TABLE = "modes.csv"
+SHAPES = "modes.vtu"
+PICTURE = "modes.png"
+_MOST_PICTURED = 12
+_COLUMNS = 4
 
 
 def write(
@@ -29,15 +32,15 @@ def write(
 def draw(folder: Path, mesh: Mesh, frequencies: np.ndarray, shapes: np.ndarray) -> None:
     from cupymag_fx.output import domains, drawing
 
-    cut, count = domains.Slice(mesh), min(len(shapes), _MOST_PICTURED)
-    rows, columns = math.ceil(count / _COLUMNS), min(count, _COLUMNS)
+    cut = domains.Slice(mesh)
+    count = min(len(shapes), _MOST_PICTURED)
+    rows = math.ceil(count / _COLUMNS)
+    columns = min(count, _COLUMNS)
     height = rows * (2.4 * cut.aspect + 0.5) + 0.8
     with drawing.figure(folder / PICTURE, 2.7 * columns + 1.3, height) as figure:
         for k, shape in enumerate(shapes[:count]):
-            axes, component = (
-                figure.add_subplot(rows, columns, k + 1),
-                np.abs(shape).max(0).argmax(),
-            )
+            axes = figure.add_subplot(rows, columns, k + 1)
+            component = np.abs(shape).max(0).argmax()
             values = cut.sample(shape.real, 200)[2][..., component]
             image = axes.imshow(
                 values, "RdBu_r", vmin=-1, vmax=1, origin="lower", extent=cut.limits.ravel()

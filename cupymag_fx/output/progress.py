@@ -32,7 +32,8 @@ class Progress:
         return not self._console.quiet and time.monotonic() - self._shown >= pause
 
     def show(self, field: np.ndarray, m: np.ndarray, torque: float, t: float, is_row: bool) -> None:
-        now, is_live = time.monotonic(), self._console.is_terminal
+        now = time.monotonic()
+        is_live = self._console.is_terminal
         self._shown = now
         text = (
             f"{timedelta(seconds=round(now - self._started))}  "

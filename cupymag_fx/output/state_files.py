@@ -12,12 +12,14 @@ from scipy.spatial import KDTree
 
 from cupymag_fx.errors import InputError, blaming
 from cupymag_fx.files import read_bytes
-from cupymag_fx.mesh.formats import contents
+from cupymag_fx.interchange import ovf, vtu
+from cupymag_fx.interchange.meshes import contents
 from cupymag_fx.mesh.locating import Locator
 from cupymag_fx.mesh.mesh import MAGNET, Mesh
-from cupymag_fx.output import checkpoint, ovf, vtu
+from cupymag_fx.output import checkpoint
 
-OVF, VTK = (".ovf", ".omf", ".ohf", ".oef", ".obf"), (".vtu", ".vtk")
+OVF = (".ovf", ".omf", ".ohf", ".oef", ".obf")
+VTK = (".vtu", ".vtk")
 _NAMES = ("m", "magnetization", "magnetisation", "mag", "field")
 
 
@@ -38,13 +40,17 @@ class State(ABC):
 
 class OnGrid(State):
     def __init__(self, grid: ovf.CellValues) -> None:
-        self._steps, self._m, self.lower = grid.steps, unit_or_zero(grid.values), grid.lower
-        self.upper, self.cell_size = grid.lower + grid.steps * self._m.shape[:3], grid.steps.max()
+        self._steps = grid.steps
+        self._m = unit_or_zero(grid.values)
+        self.lower = grid.lower
+        self.upper = grid.lower + grid.steps * self._m.shape[:3]
+        self.cell_size = grid.steps.max()
         if not self._m.any():
             raise InputError("it is zero everywhere")
 
     def sample(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        places, parts = (points - self.lower) / self._steps - 0.5, np.moveaxis(self._m, 3, 0)
+        places = (points - self.lower) / self._steps - 0.5
+        parts = np.moveaxis(self._m, 3, 0)
         m = np.array(
             [ndimage.map_coordinates(p, places.T, order=1, mode="nearest") for p in parts]
         ).T
@@ -61,7 +67,10 @@ class OnCells(State):
     """Cells are magnetic where the mesh's region says so."""
 
     def __init__(self, mesh: Mesh, m: np.ndarray) -> None:
-        self.mesh, self.m, self.lower, self.upper = mesh, m, mesh.lower, mesh.upper
+        self.mesh = mesh
+        self.m = m
+        self.lower = mesh.lower
+        self.upper = mesh.upper
         if not (mesh.regions == MAGNET).any():
             raise InputError("it is zero everywhere")
         self.cell_size = mesh.cell_size()
@@ -105,7 +114,8 @@ def _from_vtk(path: Path) -> State:
     corners = contents.corner_count({data.cells[k].type.rstrip("0123456789") for k in solids})
     cells = np.concatenate([data.cells[index].data[:, :corners] for index in solids])
     cells = contents.positions(np.arange(len(data.points)), cells)
-    (m, is_by_cell), points = _vector(data, solids), np.asarray(data.points, dtype=float)
+    (m, is_by_cell) = _vector(data, solids)
+    points = np.asarray(data.points, dtype=float)
     is_empty = ~m.any(axis=1) if is_by_cell else ~m.any(axis=1)[cells].all(axis=1)
     mesh = Mesh(points, cells, is_empty.astype(np.int32), (False,) * 3)
     if not is_by_cell:

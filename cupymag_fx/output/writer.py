@@ -21,6 +21,7 @@ class Writer:
     def wait(self) -> None:
         """Raises what the last job raised, once."""
         if self._job:
-            error, self._job = self._job.exception(), None
+            error = self._job.exception()
+            self._job = None
             if error:
                 raise error

@@ -13,8 +13,9 @@ from cupymag_fx.config.functions import Function
 from cupymag_fx.errors import InputError, blaming
 from cupymag_fx.forms import Expr, energies
 from cupymag_fx.kernels.scalars import evaluate, inputs
-from cupymag_fx.physics.local import PointwiseTerms
-from cupymag_fx.physics.part import Context
+from cupymag_fx.physics.local import Densities
+from cupymag_fx.physics.support import Support
+from cupymag_fx.physics.units import Units
 
 type Signal = Callable[
     [Sequence[float]], np.ndarray
@@ -59,11 +60,11 @@ def uniform_field(function: Function, symbols: Symbols) -> Signal:
     return signal(function, symbols, f"field '{function.name}'", (3,))
 
 
-class Zeeman(PointwiseTerms):
+class Zeeman(Densities):
     """Reads the kernel argument H or, given a profile in space, the argument t."""
 
-    def __init__(self, context: Context, profile: Function | None) -> None:
-        sites = context.sites
+    def __init__(self, support: Support, units: Units, profile: Function | None) -> None:
+        sites = support.sites
         if profile is None:
             self.H = sites.standing_for(inputs("H", 3, "number"))
         else:
@@ -71,5 +72,5 @@ class Zeeman(PointwiseTerms):
                 self.H = three_components(call(profile, sites.symbols, {"t": sites.symbols.t}))
         with blaming("field"):
             self.field = sites.lower(self.H)
-        Ms = sites.symbols.constant(context.Ms)
-        super().__init__(context, {"zeeman": energies.zeeman(sites.symbols.m, Ms, self.H)})
+        Ms = sites.symbols.constant(units.field)
+        super().__init__(support, units, {"zeeman": energies.zeeman(sites.symbols.m, Ms, self.H)})

@@ -5,12 +5,14 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import ufl
 
+from cupymag_fx.assembly.binding import values_at
 from cupymag_fx.assembly.sites import Sites
 from cupymag_fx.assembly.symbols import Symbols
 from cupymag_fx.config.functions import Function
 from cupymag_fx.config.studies import Vector
 from cupymag_fx.forms import Expr
 from cupymag_fx.kernels.scalars import Scalar, in_order, inputs, number, parameters
+from cupymag_fx.physics import fingerprints
 from cupymag_fx.physics.applied import Signal, uniform_field
 from cupymag_fx.physics.energy import Energy
 
@@ -37,7 +39,8 @@ def _sampled(
     """A field in UFL at a fixed state, on the host and alike on all ranks; None if it is steady."""
     slopes = 1e8 * np.outer(np.cross(_SOME_M, [1, 0, 0]), [0.9, 0.5, 0.3])
     state = {symbols.m: parameters(_SOME_M), ufl.grad(symbols.m): parameters(slopes)}
-    sites, timed = Sites(symbols, symbols.points, {**state, **stand_ins}), set[Scalar]()
+    sites = Sites(symbols, symbols.points, {**state, **stand_ins})
+    timed = set[Scalar]()
     graphs = sites.lower(field)
     for node in in_order(graphs):
         is_clock = node.operation == "source" and node.data.kind == "number"
@@ -61,7 +64,9 @@ class Drive:
     def __init__(
         self, energy: Energy, symbols: Symbols, field: Vector | Function, breaks: Sequence[float]
     ) -> None:
-        self._energy, self._field, self.breaks = energy, field, sorted(breaks)
+        self._energy = energy
+        self._field = field
+        self.breaks = sorted(breaks)
         signals: list[Signal | None] = []
         if isinstance(field, Function) and field.takes("x"):
             self.apply(0.0)
@@ -79,3 +84,30 @@ class Drive:
 
     def sample(self, times: Sequence[float]) -> np.ndarray:
         return np.hstack([signal(times).reshape(len(times), -1) for signal in self._signals])
+
+
+class UserFunctions:
+    """Users' functions, as a study needs them."""
+
+    def __init__(self, symbols: Symbols, energy: Energy) -> None:
+        self._symbols = symbols
+        self._energy = energy
+        self.fingerprints = fingerprints.of_traced(symbols)  # of those in the energy
+
+    def at_nodes(self, function: Function) -> np.ndarray:
+        """In the order of one rank's nodes, along the last axis."""
+        return values_at(function, self._symbols)
+
+    def drive(self, field: Vector | Function, breaks: Sequence[float]) -> Drive:
+        return Drive(self._energy, self._symbols, field, breaks)
+
+    def fingerprints_in_time(
+        self, field: Vector | Function, duration: float
+    ) -> dict[str, fingerprints.Fingerprint]:
+        found = {}
+        if isinstance(field, Function):
+            found["study.field"] = fingerprints.of_field(field, duration, self._symbols)
+        torques = self._energy.torques
+        for name, signal in torques.signals.items() if torques else ():
+            found[f"the torques' {name}"] = fingerprints.of_signal(signal, duration)
+        return found

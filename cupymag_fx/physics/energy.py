@@ -16,8 +16,10 @@ from cupymag_fx.kernels.scalars import per_item
 from cupymag_fx.linalg.cg import NotANumber
 from cupymag_fx.physics.applied import Signal, Zeeman, uniform_field
 from cupymag_fx.physics.evaluation import Evaluation, Gradient, Measurement
-from cupymag_fx.physics.part import Context, Part, W
+from cupymag_fx.physics.part import Part, derivative, program
+from cupymag_fx.physics.support import AtNodes, W
 from cupymag_fx.physics.torques import Torques
+from cupymag_fx.physics.units import Units
 
 
 @dataclass(frozen=True)
@@ -31,12 +33,24 @@ class Energy:
     """One fused kernel finishes every evaluation: the pointwise terms, the sum and all averages."""
 
     def __init__(
-        self, context: Context, parts: Sequence[Part], names: Sequence[str], torques: Torques | None
+        self,
+        home: AtNodes,
+        units: Units,
+        parts: Sequence[Part],
+        names: Sequence[str],
+        torques: Torques | None,
     ) -> None:
-        self._context, self.names, self.torques = context, names, torques
-        self._parts, self.is_driven = [*parts, *filter(None, [torques])], torques is not None
-        self._run, self._sums = context.run, Shared(context.backend, len(names) + 8)
-        self.evaluations, self._has_been_finite = 0, False
+        self._home = home
+        self._units = units
+        self.names = names
+        self.torques = torques
+        self._parts = [*parts, *filter(None, [torques])]
+        self.is_driven = torques is not None
+        self.is_exact = all(part.is_exact for part in parts)
+        self._run = Launcher(home.backend)
+        self._sums = Shared(home.backend, len(names) + 8)
+        self.evaluations = 0
+        self._has_been_finite = False
         self._latest: Evaluation | None = None
         self._profile: Function | None = None
         self._signal: tuple[Function, Signal] | None = None
@@ -46,8 +60,12 @@ class Energy:
     def _gradients(self, zeeman: Zeeman) -> dict[str, np.ndarray]:
         return {name: g for part in (*self._parts, zeeman) for name, g in part.gradients.items()}
 
+    def _program(self, name: str, results: dict[str, Any]) -> Program:
+        numbers = ["H", "t", "driven", *(self.torques.signals if self.torques else ())]
+        return program(name, results, self._home, self._parts, numbers)
+
     def _compile(self, profile: Function | None) -> _Programs:
-        context, zeeman = self._context, Zeeman(self._context, profile)
+        zeeman = Zeeman(self._home, self._units, profile)
         energies = {name: e for part in (*self._parts, zeeman) for name, e in part.energies.items()}
         full = np.sum(list(self._gradients(zeeman).values()), axis=0)
         normal = M @ full
@@ -61,25 +79,27 @@ class Energy:
             "torque": Max(squared / W),
         }
         # On the spheres the Hessian gains -(m·g) v, and is projected.
-        second = context.derivative(full) - per_item("normal", 1)[0] * per_item("d_m", 3)
-        context.upload_data()
-        curvature = context.program("curvature", {"product": tangent_part(second, M)})
-        return _Programs(zeeman, context.program("gradient", results), curvature)
+        second = derivative(full, self._parts) - per_item("normal", 1)[0] * per_item("d_m", 3)
+        curvature = self._program("curvature", {"product": tangent_part(second, M)})
+        return _Programs(zeeman, self._program("gradient", results), curvature)
 
     def apply_field(
         self, field: Sequence[float] | np.ndarray | Function, time: float = 0.0
     ) -> None:
         """Set the applied field, in A/m, for the evaluations that follow."""
-        self._latest, vector = None, field
+        self._latest = None
+        vector = field
         if isinstance(field, Function) and field.takes("x"):
             if field is not self._profile:
-                self._profile, self._programs = field, self._compile(field)
+                self._profile = field
+                self._programs = self._compile(field)
             vector = (0, 0, 0)
         else:
-            self._profile, self._programs = None, self._uniform_programs
+            self._profile = None
+            self._programs = self._uniform_programs
         if isinstance(vector, Function):
             if not self._signal or self._signal[0] is not vector:
-                self._signal = vector, uniform_field(vector, self._context.sites.symbols)
+                self._signal = vector, uniform_field(vector, self._home.sites.symbols)
             vector = self._signal[1]([time])[0]
         self.uniform_field = tuple(map(float, vector))
         self._numbers: dict[str, Any] = {"H": self.uniform_field, "t": float(time)}
@@ -124,11 +144,13 @@ class Energy:
 
     def _measure(self, at: Evaluation) -> Measurement:
         self.require_latest(at)
-        sums, volume = self._sums.read(), self._context.magnet_volume
+        sums = self._sums.read()
+        volume = self._home.total
         if not np.isfinite(sums).all():
             raise self._not_finite(at)
         self._has_been_finite = True
-        energies, means = sums[: len(self.names)], sums[len(self.names) : -1] / volume
+        energies = sums[: len(self.names)]
+        means = sums[len(self.names) : -1] / volume
         return Measurement(
             energies=dict(zip(self.names, energies.tolist())),
             total=float(energies.sum()),
@@ -155,17 +177,18 @@ class Energy:
     def gradient_of(self, at: Evaluation, names: Sequence[str]) -> np.ndarray:
         """Some terms' whole gradient, on the host. For checks and output, not for loops."""
         self.require_latest(at)
-        context, graphs = self._context, self._gradients(self._programs.zeeman)
-        out = context.backend.zeros(at.m.shape)
+        backend = self._home.backend
+        graphs = self._gradients(self._programs.zeeman)
+        out = backend.zeros(at.m.shape)
         total = sum((graphs[name] for name in names if name in graphs), np.zeros(3))
-        program = context.program("chosen_gradient", {"out": total})
-        Launcher(context.backend)(program, m=at.m, **self._numbers, out=out)
-        return context.nodes.gather(context.backend.download(out))
+        chosen = self._program("chosen_gradient", {"out": total})
+        Launcher(backend)(chosen, m=at.m, **self._numbers, out=out)
+        return self._home.nodes.gather(backend.download(out))
 
     def _not_finite(self, at: Evaluation) -> Exception:
         for part in self._parts:
             part.forget()
-        if not np.isfinite(self._context.nodes.gather(self._context.backend.download(at.m))).all():
+        if not np.isfinite(self._home.nodes.gather(self._home.backend.download(at.m))).all():
             return RunError("the magnetisation became NaN")
         self._finish(at.m, at.gradient)
         causes = [

@@ -34,7 +34,8 @@ def _in_fixed_order(points: np.ndarray) -> np.ndarray:
 
 
 def of_traced(symbols: Symbols) -> dict[str, Fingerprint]:
-    found, seen = {}, Counter[str]()
+    found = {}
+    seen = Counter[str]()
     for name, expression, points in symbols.traced:
         seen[name] += 1
         key = f"'{name}'" + f" (use {seen[name]})" * (seen[name] > 1)
@@ -44,7 +45,8 @@ def of_traced(symbols: Symbols) -> dict[str, Fingerprint]:
 
 def of_field(function: Function, duration: float, symbols: Symbols) -> Fingerprint:
     if function.takes("x"):
-        field, points = call(function, symbols, {"t": symbols.t}), _in_fixed_order(symbols.points)
+        field = call(function, symbols, {"t": symbols.t})
+        points = _in_fixed_order(symbols.points)
         return fingerprint(probe(field, symbols, points, duration))
     return of_signal(uniform_field(function, symbols), duration)
 

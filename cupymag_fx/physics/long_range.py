@@ -2,16 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence, Sized
+from dataclasses import dataclass
 
 import numpy as np
 
 from cupymag_fx.assembly.assembler import restrict
 from cupymag_fx.backends.stencils import Matrix, stacked
-from cupymag_fx.kernels import Array, Results, Shared, Sum, Values, pointwise
-from cupymag_fx.kernels.scalars import Scalar, parameters, per_item, uniform
+from cupymag_fx.kernels import Array, Launcher, Results, Sum, Values, pointwise
+from cupymag_fx.kernels.scalars import Scalar, parameters
 from cupymag_fx.linalg import vectors
 from cupymag_fx.linalg.systems import System
-from cupymag_fx.physics.part import Context, Part
+from cupymag_fx.mesh.layout import Nodes
+from cupymag_fx.physics.part import Filled, Part, derivative, program
+from cupymag_fx.physics.support import AtNodes
 
 
 class LongRangeTerm(ABC):
@@ -54,89 +57,79 @@ class LongRange(Part):
     """One or two terms on the same nodes: one sparse pass loads them, and one reads them back."""
 
     def __init__(
-        self,
-        context: Context,
-        terms: Sequence[LongRangeTerm],
-        scatter: Matrix,
-        gather: Matrix,
+        self, support: AtNodes, terms: Sequence[LongRangeTerm], scatter: Matrix, gather: Matrix
     ) -> None:
         """The matrices are this rank's rows of B and of Bᵀ, with the terms' blocks in turn."""
         super().__init__()
-        self._context, self.terms, backend = context, terms, context.backend
+        self.support = support
+        self.terms = terms
+        self.is_exact = all(term.system.is_exact for term in terms)
+        backend = support.backend
+        self._run = Launcher(backend)
         scatter, mixing = scatter.premixed()
-        self.scatter, self.gather = backend.operator(scatter), backend.operator(gather)
-        sources = np.concatenate([term.sources for term in terms])
-        moments = np.concatenate([term.moments for term in terms])
-        self._names = names = {
-            key: f"{terms[0].name}_{key}" for key in ("moments", "conjugates", "solution")
-        }
-        context.allocate(names["moments"], len(moments))
-        context.allocate(names["conjugates"], (context.nodes.count, len(sources)))
-        context.allocate(names["solution"], self.gather.input_shape)
+        self.scatter = backend.operator(scatter)
+        self.gather = backend.operator(gather)
         self._sources = backend.zeros(self.scatter.input_shape)
+        self._solution = backend.zeros(self.gather.input_shape)
+        self._moved_solution = backend.zeros(self.gather.input_shape)
+        sides = (term.system.loaded or term.system.rhs for term in terms)
+        self._right_sides = dict(zip(("first", "second"), sides))
+        self._compile_sources(mixing)
+        self._read_graphs()
+
+    def _compile_sources(self, mixing: np.ndarray) -> None:
+        support = self.support
+        sources = np.concatenate([term.sources for term in self.terms])
+        moments = np.concatenate([term.moments for term in self.terms])
+        name = self.terms[0].name
+        shape = support.nodes.count, len(sources)
+        self._moments = Filled(support.backend, f"{name}_moments", len(moments))
+        self._conjugates = Filled(support.backend, f"{name}_conjugates", shape)
         mixed = parameters(mixing, fold_zeros=True) @ sources
-        self._program = context.program("sources", {"out": mixed, "moments": Sum(moments)})
-        moved = {"out": context.derivative(mixed), "moments": Sum(context.derivative(moments))}
-        self._derivative = context.program("sources_derivative", moved)
-        self._right_sides = dict(
-            zip(("first", "second"), (t.system.loaded or t.system.rhs for t in terms))
-        )
-        self._leftovers = [Shared(backend, 1) for _ in terms]
-        all_moments = _split(uniform(names["moments"], len(moments)), [t.moments for t in terms])
-        conjugates = _split(per_item(names["conjugates"], len(sources)), [t.sources for t in terms])
-        for term, shared, *read in zip(terms, self._leftovers, all_moments, conjugates):
-            context.arrays[f"{term.name}_leftover"] = shared
-            leftover = context.spread(0.5 * uniform(f"{term.name}_leftover", 1)[0])
-            self.energies[term.name], self.gradients[term.name] = term.graphs(
-                read[0], read[1], leftover
-            )
+        self._program = program("sources", {"out": mixed, "moments": Sum(moments)}, support)
+        moved = {"out": derivative(mixed), "moments": Sum(derivative(moments))}
+        self._derivative = program("sources_derivative", moved, support)
 
-    @classmethod
-    def on_nodes(
-        cls, context: Context, terms: Sequence[LongRangeTerm], loads: Sequence[Matrix]
-    ) -> "LongRange":
-        """For unknowns at all the mesh's nodes, given each term's B as it was assembled."""
-        load, everywhere, magnet = (
-            stacked(loads, shared_input=False),
-            context.layout.all,
-            context.nodes,
-        )
-        return cls(
-            context,
-            terms,
-            restrict(load, everywhere, magnet),
-            restrict(load.transposed(), magnet, everywhere),
-        )
-
-    def _array(self, key: str, prefix: str = "") -> Array:
-        return self._context.arrays[prefix + self._names[key]]
+    def _read_graphs(self) -> None:
+        terms = self.terms
+        self._leftovers = [Filled(self.support.backend, f"{t.name}_leftover", 1) for t in terms]
+        self.filled = [self._moments, self._conjugates, *self._leftovers]
+        moments = _split(self._moments.graphs, [term.moments for term in terms])
+        conjugates = _split(self._conjugates.graphs, [term.sources for term in terms])
+        for term, leftover, own_moments, own in zip(terms, self._leftovers, moments, conjugates):
+            share = self.support.spread(0.5 * leftover.graphs[0])
+            energy, gradient = term.graphs(own_moments, own, share)
+            self.energies[term.name] = energy
+            self.gradients[term.name] = gradient
 
     def _scatter(self) -> None:
-        width, y = self.terms[0].system.rhs.shape[1], self.scatter @ self._sources
+        width = self.terms[0].system.rhs.shape[1]
         for term in (term for term in self.terms if term.system.loaded):
-            self._context.run(vectors.clear, x=term.system.rhs)
-        self._context.run(_split_loads, y=y, first_width=width, **self._right_sides)
+            self._run(vectors.clear, x=term.system.rhs)
+        loads = self.scatter @ self._sources
+        self._run(_split_loads, y=loads, first_width=width, **self._right_sides)
 
     def load(self, m: Array) -> None:
         """Write the systems' right sides."""
-        self._context.run(self._program, m=m, out=self._sources, totals=self._array("moments"))
+        self._run(self._program, m=m, out=self._sources, totals=self._moments.value)
         self._scatter()
 
-    def _read(self, solutions: list[Array], prefix: str = "") -> None:
-        joined = self._array("solution", prefix)
-        self._context.run(_join, **dict(zip(self._right_sides, solutions)), out=joined)
-        self.gather.apply(joined, self._array("conjugates", prefix))
+    def _read(self, solutions: list[Array], joined: Array, conjugates: Array) -> None:
+        self._run(_join, **dict(zip(self._right_sides, solutions)), out=joined)
+        self.gather.apply(joined, conjugates)
 
     def prepare(self, m: Array, error: float) -> None:
         self.load(m)
         jobs = zip(self.terms, self._leftovers)
-        self._read([term.system.solve(error * term.tolerance, left) for term, left in jobs])
+        solutions = [term.system.solve(error * term.tolerance, left.value) for term, left in jobs]
+        self._read(solutions, self._solution, self._conjugates.value)
 
     def prepare_derivative(self, m: Array, d_m: Array, reduction: float) -> None:
-        moments = self._array("moments", "d_")
-        self._context.run(self._derivative, m=m, d_m=d_m, out=self._sources, totals=moments)
+        moments = self._moments.derivative
+        self._run(self._derivative, m=m, d_m=d_m, out=self._sources, totals=moments)
         self._scatter()
-        self._read([term.system.solve_from_zero(reduction) for term in self.terms], "d_")
+        solutions = [term.system.solve_from_zero(reduction) for term in self.terms]
+        self._read(solutions, self._moved_solution, self._conjugates.derivative)
 
     def forget(self) -> None:
         for term in self.terms:
@@ -144,11 +137,38 @@ class LongRange(Part):
 
     def moments(self, term: LongRangeTerm) -> np.ndarray:
         """At the last evaluation."""
-        moments = _split(self._array("moments").read(), [term.moments for term in self.terms])
+        moments = _split(self._moments.value.read(), [term.moments for term in self.terms])
         return moments[self.terms.index(term)]
 
     def solved(self) -> dict[LongRangeTerm, tuple[np.ndarray, np.ndarray]]:
         """Each term's solution and moments at the last evaluation, on the host."""
-        solution = self._context.backend.download(self._array("solution"))
+        solution = self.support.backend.download(self._solution)
         solutions = _split(solution, [range(term.system.rhs.shape[1]) for term in self.terms])
         return {term: (x, self.moments(term)) for term, x in zip(self.terms, solutions)}
+
+
+@dataclass(frozen=True, eq=False)
+class Coupling:
+    """A term, with its B either way."""
+
+    term: LongRangeTerm
+    support: AtNodes
+    load: Matrix | None = None  # as it was assembled, for unknowns at all the mesh's nodes
+    operators: tuple[Matrix, Matrix] | None = None  # this rank's rows of B and of Bᵀ
+
+
+def in_passes(couplings: Sequence[Coupling], everywhere: Nodes) -> list[LongRange]:
+    """The first two whose unknowns are at the mesh's nodes share one pass."""
+    parts = []
+    waiting = list(couplings)
+    while waiting:
+        group = [waiting.pop(0)]
+        support = group[0].support
+        if waiting and all(coupling.load is not None for coupling in (group[0], waiting[0])):
+            group.append(waiting.pop(0))
+        if (operators := group[0].operators) is None:
+            load = stacked([c.load for c in group if c.load is not None], shared_input=False)
+            scatter = restrict(load, everywhere, support.nodes)
+            operators = scatter, restrict(load.transposed(), support.nodes, everywhere)
+        parts.append(LongRange(support, [coupling.term for coupling in group], *operators))
+    return parts

@@ -12,6 +12,7 @@ from cupymag_fx.forms.elasticity import PAIRS, VOIGT_SLOTS
 from cupymag_fx.kernels import (
     Array,
     Indexed,
+    Launcher,
     Real,
     Results,
     Shared,
@@ -25,8 +26,9 @@ from cupymag_fx.kernels import (
     where,
 )
 from cupymag_fx.linalg import vectors
+from cupymag_fx.linalg.grid import Grid
 from cupymag_fx.linalg.nodal import Nodal
-from cupymag_fx.physics.part import Context
+from cupymag_fx.physics.matter import Matter
 
 _PENALTY = 1.0
 
@@ -61,68 +63,87 @@ def _from_grid(coarse: Vector, r: Vector, local: Real, m: Vector) -> Vector:
     return tangent_part(coarse + local * r, m)
 
 
+def _demag_symbol(grid: Grid, far_field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """And the Laplacian's. `far_field` is what a uniform m feels in a periodic cell."""
+    _, first, second = grid.element_symbols()
+    laplacian = np.einsum("kii->k", second)
+    laplacian[0] = np.inf
+    symbol = first[:, :, None] * first[:, None] / laplacian[:, None, None]
+    laplacian[0] = 0
+    symbol[0] = np.diag(far_field)
+    mesh = grid.layout.mesh
+    if all(mesh.periodic):
+        return symbol, laplacian
+    # A wave along a body of thickness d has about k d / 2 of the bulk's energy.
+    edges = mesh.box / grid.layout.length
+    across = 2 * np.sqrt(laplacian + edges.max() ** -2)[:, None] / edges
+    across *= np.logical_not(mesh.periodic)
+    symbol = symbol * laplacian[:, None, None] + across[:, None] * np.eye(3)
+    return symbol / (laplacian + across.sum(axis=1))[:, None, None], laplacian
+
+
 class HessianPreconditioner:
-    def __init__(self, context: Context, exchange: float, diagonal: Nodal, local: float) -> None:
-        """`diagonal` is that of the exchange matrix, and `local` the other terms' curvature."""
-        self._context, self._local_stiffness = context, local
-        backend, grid = context.backend, context.grid
+    def __init__(
+        self,
+        matter: Matter,
+        grid: Grid,
+        factors: np.ndarray | None,
+        exchange: float,
+        diagonal: Nodal,
+        local: float,
+    ) -> None:
+        """`factors` are the body's N, or None without demagnetisation. `diagonal` is that of the
+        exchange matrix, and `local` the other terms' curvature."""
+        self._home = home = matter.home
+        self._backend = backend = home.backend
+        self._run = Launcher(backend)
+        self._local_stiffness = local
+        self._mean_Ms = home.total / matter.local.total
         self._transform = backend.transform(grid.shape, 3)
-        self._at_nodes: Indexed | None = None
-        if context.layout.grid_shape:
-            places = grid.index(np.rint(grid.position(context.nodes.own_points)).astype(int))
-            self._at_nodes = Indexed(self._transform.values, backend.indices(places))
-        else:
-            self._from_grid, self._to_grid = grid.transfer(context.nodes, 3)
-        _, first, second = grid.element_symbols()
-        laplacian = np.einsum("kii->k", second)
-        laplacian[0] = np.inf
-        symbol = first[:, :, None] * first[:, None] / laplacian[:, None, None]
-        symbol[0] = np.diag(context.config.body.factors) * context.magnet_volume / context.volume
-        if not all((mesh := context.layout.mesh).periodic):
-            # A wave along a body of thickness d has about k d / 2 of the bulk's energy.
-            edges, squared = mesh.box / context.length, np.nan_to_num(laplacian, posinf=0)
-            across = (
-                2
-                * np.sqrt(squared + edges.max() ** -2)[:, None]
-                / edges
-                * np.logical_not(mesh.periodic)
-            )
-            symbol = symbol * squared[:, None, None] + across[:, None] * np.eye(3)
-            symbol /= (squared + across.sum(axis=1))[:, None, None]
-        comm, ratios = backend.comm, context.weights / context.volumes
-        volume = comm.allreduce(float(context.volumes.sum()))
-        self._mean_Ms = context.magnet_volume / volume
-        symbol *= context.config.demag * comm.allreduce(float(ratios @ context.weights)) / volume
-        symbol[1:] += exchange * laplacian[1:, None, None] * np.eye(3)
-        self._symbol = backend.upload(np.column_stack([symbol[:, a, b] for a, b in PAIRS]))
         self._scale = grid.stiffening / (grid.size * float(grid.spacing.prod()))
         self._spread = Shared(backend, 9)
-        # What varies faster than an auxiliary grid resolves is scaled node by node.
-        stiffness = context.weights * ratios / 3 + diagonal.host
-        self._local = 0.0 if context.layout.grid_shape else backend.upload(0.7 / stiffness)
+        ratios = home.weights / matter.volumes
+        strength = backend.comm.allreduce(float(ratios @ home.weights)) / matter.local.total
+        filling = home.total / grid.layout.all.total
+        symbol, laplacian = _demag_symbol(
+            grid, np.zeros(3) if factors is None else filling * factors
+        )
+        symbol *= strength * (factors is not None)
+        symbol += exchange * laplacian[:, None, None] * np.eye(3)
+        self._symbol = backend.upload(np.column_stack([symbol[:, a, b] for a, b in PAIRS]))
+        self._at_nodes: Indexed | None = None
+        self._local: Array = 0.0
+        if grid.layout.grid_shape:
+            places = grid.index(np.rint(grid.position(home.nodes.own_points)).astype(int))
+            self._at_nodes = Indexed(self._transform.values, backend.indices(places))
+        else:
+            self._from_grid, self._to_grid = grid.transfer(home.nodes, 3)
+            # What varies faster than an auxiliary grid resolves is scaled node by node.
+            self._local = backend.upload(0.7 / (home.weights * ratios / 3 + diagonal.host))
 
     def follow(self, m: Array, field: tuple[float, ...]) -> None:
-        context, self._m = self._context, m
-        context.run(_spread_of_m, m=m, w=context.w.value, totals=self._spread)
-        self._field = tuple(self._mean_Ms / context.Ms * part for part in field)
+        self._m = m
+        self._run(_spread_of_m, m=m, w=self._home.w.value, totals=self._spread)
+        self._field = tuple(self._mean_Ms * part for part in field)
         stiffness = self._local_stiffness + math.hypot(*self._field)
-        self._least = max(0.15 * stiffness, 1e-6, 1e3 * context.backend.epsilon)
+        self._least = max(0.15 * stiffness, 1e-6, 1e3 * self._backend.epsilon)
 
     def __call__(self, r: Array, z: Array) -> None:
-        context, transform = self._context, self._transform
+        run = self._run
+        transform = self._transform
         if self._at_nodes:
-            context.run(vectors.clear, x=transform.values)
-            context.run(vectors.copy, x=r, out=self._at_nodes)
+            run(vectors.clear, x=transform.values)
+            run(vectors.copy, x=r, out=self._at_nodes)
         else:
             self._to_grid.apply(r, transform.values)
-        context.backend.sum_over_ranks(transform.values)
+        self._backend.sum_over_ranks(transform.values)
         transform.forward()
-        context.run(
+        run(
             _invert_hessian,
             waves=transform.spectrum,
             symbol=self._symbol,
             moments=self._spread,
-            per_volume=1 / context.magnet_volume,
+            per_volume=1 / self._home.total,
             local=1.5 * self._local_stiffness,
             field=self._field,
             least=self._least,
@@ -130,4 +151,4 @@ class HessianPreconditioner:
         )
         transform.inverse()
         coarse = self._at_nodes or self._from_grid @ transform.values
-        context.run(_from_grid, coarse=coarse, r=r, local=self._local, m=self._m, out=z)
+        run(_from_grid, coarse=coarse, r=r, local=self._local, m=self._m, out=z)

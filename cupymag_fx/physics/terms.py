@@ -34,7 +34,8 @@ class Term:
 
 
 def make_term(function: Function, media: Media, is_on_surface: bool) -> Term:
-    symbols, values = media.symbols, {"axes": media.axes, "Ms": media.Ms}
+    symbols = media.symbols
+    values = {"axes": media.axes, "Ms": media.Ms}
     values |= {"n": symbols.n} if is_on_surface else {}
     with blaming(f"term '{function.name}'"):
         density = call(function.anywhere(), symbols, values, symbols.m)

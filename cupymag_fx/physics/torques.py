@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import ufl
@@ -14,16 +15,28 @@ from cupymag_fx.forms import Expr
 from cupymag_fx.kernels import Array
 from cupymag_fx.kernels.scalars import apply, in_order, inputs, number, parameter, per_item
 from cupymag_fx.physics.applied import Signal, signal, three_components
-from cupymag_fx.physics.part import Context, Part, W
+from cupymag_fx.physics.matter import Matter
+from cupymag_fx.physics.media import Media
+from cupymag_fx.physics.part import Filled, Part
 from cupymag_fx.physics.recovery import charge_matrix
+from cupymag_fx.physics.support import W
+from cupymag_fx.physics.units import Units
 
 
 class Torques(Part):
     def __init__(
-        self, context: Context, assembler: Assembler, functions: Sequence[Function]
+        self,
+        matter: Matter,
+        assembler: Assembler,
+        media: Media,
+        units: Units,
+        gamma: Any,
+        functions: Sequence[Function],
     ) -> None:
+        """`gamma` is each node's."""
         super().__init__()
-        self._context, symbols, media = context, assembler.symbols, context.media
+        self._symbols = symbols = assembler.symbols
+        home = matter.home
         self.fields: dict[str, Expr] = {}
         # Parameters that are plain functions of t, by the kernel's argument that each one fills.
         self.signals: dict[str, Signal] = {}
@@ -37,29 +50,28 @@ class Torques(Part):
                 field = call(replace(function, parameters=given), symbols, values, symbols.m)
                 self.fields[function.name] = three_components(field)
         sums = per_item("slopes", 9)
-        volume = context.sites.table(context.volumes)[()] if media.is_mixed else W
-        slopes = sums.reshape(3, 3) * (parameter(1 / context.length) / volume)
+        volume = home.sites.table(matter.volumes)[()] if media.is_mixed else W
+        slopes = sums.reshape(3, 3) * (parameter(1 / units.length) / volume)
         known = {ufl.grad(symbols.m): slopes, **self.stand_ins}
         if media.Ms in symbols.by_phase:
-            known[media.Ms] = np.array(parameter(context.Ms) * W / volume)
+            known[media.Ms] = np.array(parameter(units.field) * W / volume)
         if media.gamma in symbols.by_phase:
-            known[media.gamma] = context.sites.table(context.gyration()[1])
+            known[media.gamma] = home.sites.table(gamma)
         for name, field in self.fields.items():
             with blaming(f"torque '{name}'"):
-                H = context.sites.lowering(known)(field)
+                H = home.sites.lowering(known)(field)
             turning = [apply("select", number("driven"), h, 0) for h in H]
-            self.gradients[name] = -W * parameter(1 / context.Ms) * np.array(turning)
-        context.numbers += ["driven", *self.signals]
+            self.gradients[name] = -W * parameter(1 / units.field) * np.array(turning)
         self._operator = None
         if not set(sums).isdisjoint(in_order(np.ravel(list(self.gradients.values())))):
             matrix = charge_matrix(assembler, symbols.dx_magnet).transposed().expanded()
             each = np.einsum("pk,cd->pckd", matrix.mixing[..., 0], np.eye(3)).reshape(-1, 9, 3)
-            own = restrict(replace(matrix, mixing=each), context.nodes, context.nodes)
-            self._operator = context.backend.operator(own)
-            context.allocate("slopes", (context.nodes.count, 9))
+            own = restrict(replace(matrix, mixing=each), home.nodes, home.nodes)
+            self._operator = home.backend.operator(own)
+            self.filled = [Filled(home.backend, "slopes", (home.nodes.count, 9))]
 
     def _timed(self, key: str, value: object) -> object:
-        symbols = self._context.sites.symbols
+        symbols = self._symbols
         if not isinstance(value, Function) or not value.takes("t"):
             return value
         if value.takes("x"):
@@ -73,8 +85,8 @@ class Torques(Part):
 
     def prepare(self, m: Array, error: float) -> None:
         if self._operator:
-            self._operator.apply(m, self._context.arrays["slopes"])
+            self._operator.apply(m, self.filled[0].value)
 
     def prepare_derivative(self, m: Array, d_m: Array, reduction: float) -> None:
         if self._operator:
-            self._operator.apply(d_m, self._context.arrays["d_slopes"])
+            self._operator.apply(d_m, self.filled[0].derivative)

@@ -11,7 +11,8 @@ from cupymag_fx.files import write_atomically
 from cupymag_fx.output import folder, levels, table
 from cupymag_fx.report import runs
 
-_BUDGET, _MOST_RUNS = 12_000_000, 100  # bytes
+_BUDGET = 12_000_000  # bytes
+_MOST_RUNS = 100
 
 
 def _stages(path: Path, name: str) -> list[tuple[Path, str]]:
@@ -63,7 +64,8 @@ def _contents(path: Path) -> dict[str, Any]:
     elif (path / folder.SWEEP).exists():
         data, found = _sweep(path)
     elif any(file.exists() for file in (path / table.NAME, path / "0" / table.NAME)):
-        data, found = {"kind": "A run", "facts": [], "is_single": True}, _stages(path, "")
+        data = {"kind": "A run", "facts": [], "is_single": True}
+        found = _stages(path, "")
     else:
         raise InputError(f"{path} holds no results of a run, a sweep or `converge`")
     if found[_MOST_RUNS:]:

@@ -11,7 +11,9 @@ import yaml
 from cupymag_fx.errors import InputError
 from cupymag_fx.output import checkpoint, digits, fields, folder, table
 
-_MOST_PIXELS, _LEAST_PIXELS, _MOST_BORDERS = 160, 64, 20_000
+_MOST_PIXELS = 160
+_LEAST_PIXELS = 64
+_MOST_BORDERS = 20_000
 _OUTSIDE = -128
 
 
@@ -27,7 +29,8 @@ def _numbers(values: np.ndarray) -> list[float | None]:
 def _facts(summary: dict[str, Any]) -> list[list[str]]:
     facts = [["status", ": ".join(filter(None, (summary["status"], summary.get("message"))))]]
     if summary.get("coercivity") is not None:
-        value, bounds = summary["coercivity"], summary.get("coercivity_bounds")
+        value = summary["coercivity"]
+        bounds = summary.get("coercivity_bounds")
         text = (
             digits.with_bounds(value, bounds[0], bounds[1], "A/m") if bounds else f"{value:.3g} A/m"
         )
@@ -72,7 +75,8 @@ def _pictures(path: Path, wanted: list[int], pixels: int) -> dict[str, Any]:
     from cupymag_fx.output.domains import Slice
 
     cut = Slice(checkpoint.load(path / checkpoint.NAME, with_rows=False).mesh)
-    frames, is_magnetic = [], cut.is_magnetic(pixels)
+    frames = []
+    is_magnetic = cut.is_magnetic(pixels)
     for row in wanted:
         m = cut.sample(fields.magnetisation(path, row), pixels)[2]
         small = np.where(is_magnetic[..., None], np.nan_to_num(127 * m.clip(-1, 1)), _OUTSIDE)
@@ -103,7 +107,8 @@ def describe(path: Path, name: str, budget: int) -> dict[str, Any]:
     )
     if not (path / table.NAME).exists() or not len((rows := table.read(path / table.NAME))["t"]):
         return data
-    curve, count = _curve(rows), len(rows["t"])
+    curve = _curve(rows)
+    count = len(rows["t"])
     steepest = (
         int(np.abs(np.diff(next(iter(curve["m"].values())), append=np.nan))[:-1].argmax())
         if count > 1

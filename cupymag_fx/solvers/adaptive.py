@@ -29,7 +29,7 @@ from cupymag_fx.kernels import (
 )
 from cupymag_fx.linalg import vectors
 from cupymag_fx.linalg.chebyshev import Plan
-from cupymag_fx.physics.evaluation import Evaluation, Gradient
+from cupymag_fx.physics import Evaluation, Gradient
 from cupymag_fx.solvers.landscape import Landscape
 from cupymag_fx.solvers.motion import Course, Integrator, combination, landau_lifshitz, next_stage
 from cupymag_fx.solvers.timeline import smooth_stretch
@@ -37,16 +37,20 @@ from cupymag_fx.solvers.timeline import smooth_stretch
 log = logging.getLogger(__name__)
 
 _SMALLEST_MOTION = 1e-3  # the tolerance shrinks with the motion's amplitude, down to this share
-_FILTER_PASSES, _FILTER_LENGTH = 3, 2.0  # no exchange mode then turns by more than 3/2 in a step
+_FILTER_PASSES = 3
+_FILTER_LENGTH = 2.0  # no exchange mode then turns by more than 3/2 in a step
 _FIRST_PATIENCE = 20  # steps before another scheme is tried
 
 
 class _Classical:
     """Runge and Kutta's method as SciPy writes a pair. The next step's first slope completes it."""
 
-    n_stages, error_estimator_order = 4, 3
-    A, C = np.diag([0.5, 0.5, 1], -1), np.array([0, 0.5, 0.5, 1])
-    B, E = np.array([1, 2, 2, 1]) / 6, np.array([0, 0, 0, 1, -1]) / 6
+    n_stages = 4
+    error_estimator_order = 3
+    A = np.diag([0.5, 0.5, 1], -1)
+    C = np.array([0, 0.5, 0.5, 1])
+    B = np.array([1, 2, 2, 1]) / 6
+    E = np.array([0, 0, 0, 1, -1]) / 6
     P = np.outer([*B, 0], [0, 3, -2])  # Hermite's cubic
     P[[0, 4]] += (1, -2, 1), (0, -1, 1)
 
@@ -75,7 +79,8 @@ def _last_stage(
     rate: Real,
 ) -> Results:
     slope = rate * landau_lifshitz(stage, -g / w, alpha)
-    error, change = shares @ np.array([*slopes, slope]), slope - slopes[0]
+    error = shares @ np.array([*slopes, slope])
+    change = slope - slopes[0]
     sizes = [dot(v, v) for v in (error, slope, change, stage - origin)]
     return {"slope": slope, "any_nan": Sum(sizes[0]), "squares": Max(sizes)}
 
@@ -130,18 +135,24 @@ class Adaptive(Integrator):
         super().__init__(magnet, settings)
         self._sizes = Shared(magnet.backend, 6)
         self._of_step, self._of_filter = self._sizes.split(5, 1)
-        self._stable, self._reach = dict[_Scheme, float](), 0.0
+        self._stable = dict[_Scheme, float]()
+        self._reach = 0.0
         rounding = 30 * magnet.backend.epsilon
         self._least_allowed = max(_SMALLEST_MOTION * settings.tolerance, rounding)
-        self._scheme, self._allowed, self._last_error = EXPLICIT, self._least_allowed, 1.0
+        self._scheme = EXPLICIT
+        self._allowed = self._least_allowed
+        self._last_error = 1.0
         self._patience = dict.fromkeys((CLASSICAL, FILTERED), _FIRST_PATIENCE)
         self._wait = {CLASSICAL: _FIRST_PATIENCE // 2, FILTERED: _FIRST_PATIENCE}
         self._announced = set[str]()
 
     def _longest_explicit_steps(self, m: Array) -> dict[_Scheme, float]:
         """Error control alone would find it too, but keep the shortest waves ringing to do so."""
-        magnet, L, growth = self.magnet, self.magnet.diffusion.operators[3], 1.0
-        unit, speed = magnet.speed.largest, magnet.speed.value
+        magnet = self.magnet
+        L = self.magnet.diffusion.operators[3]
+        growth = 1.0
+        unit = magnet.speed.largest
+        speed = magnet.speed.value
         with magnet.work.borrow(3, 3) as (v, other):
             magnet.random_load(m, v)
             for _ in range(30):
@@ -153,7 +164,8 @@ class Adaptive(Integrator):
                     scale=1 / (growth * unit),
                     out=other,
                 )
-                growth, (v, other) = math.sqrt(squared.read()[0] * unit) or 1.0, (other, v)
+                growth = math.sqrt(squared.read()[0] * unit) or 1.0
+                (v, other) = (other, v)
         fastest = min(1.06 * growth * unit, magnet.diffusion.fastest(magnet.speed)) + unit
         alphas = magnet.alpha.least, magnet.alpha.largest
         return {s: min(_stable_turn(a, s) for a in alphas) / fastest for s in (EXPLICIT, CLASSICAL)}
@@ -182,14 +194,17 @@ class Adaptive(Integrator):
         self, arrays: _Arrays, course: Course, t: float, end: float, has_first: bool
     ) -> Evaluation:
         """Leaves the new m in `stage`, and the sizes of its errors on the backend."""
-        run, magnet, pair, h = self.run, self.magnet, self._scheme.pair, end - t
-        stage, k, count = arrays.stage, arrays.slopes, pair.n_stages
+        run = self.run
+        magnet = self.magnet
+        pair = self._scheme.pair
+        h = end - t
+        stage = arrays.stage
+        k = arrays.slopes
+        count = pair.n_stages
         error = max(0.03 * self._allowed / (h * magnet.speed.largest), magnet.backend.epsilon / 10)
         plan = self._plan(h) if self._scheme.is_filtered else None
-        shares, g = (
-            h * np.array([*np.pad(pair.A, ((0, 0), (0, 1)))[1:, :count], pair.B]),
-            arrays.gradient.tangential,
-        )
+        shares = h * np.array([*np.pad(pair.A, ((0, 0), (0, 1)))[1:, :count], pair.B])
+        g = arrays.gradient.tangential
         if has_first:
             run(combination, start=arrays.start, slopes=k[:1], shares=(shares[0, 0],), out=stage)
         else:
@@ -227,7 +242,8 @@ class Adaptive(Integrator):
 
     def _next_step(self, h: float, error: float) -> float:
         """A proportional-integral controller, which stays calm at the limit of stability."""
-        exponent, error = 1 / (self._scheme.pair.error_estimator_order + 1), max(error, 1e-6)
+        exponent = 1 / (self._scheme.pair.error_estimator_order + 1)
+        error = max(error, 1e-6)
         if error > 1:
             return h * max(0.2, 0.9 * error**-exponent)
         factor = 0.9 * error ** -(0.85 * exponent) * self._last_error ** (0.2 * exponent)
@@ -242,7 +258,8 @@ class Adaptive(Integrator):
 
     def _choose_scheme(self, h: float) -> float:
         """Returns the step to try."""
-        scheme, stable = self._scheme, self._stable
+        scheme = self._scheme
+        stable = self._stable
         if scheme.is_filtered and self._gain(h) >= 1.1:
             return h
         if scheme.is_filtered or (scheme is CLASSICAL and h / 4 < stable[EXPLICIT] / 6):
@@ -251,7 +268,8 @@ class Adaptive(Integrator):
             return stable[EXPLICIT]
         self._wait = {other: steps - 1 for other, steps in self._wait.items()}
         if h >= stable[scheme] and self._wait[FILTERED] <= 0:
-            self._scheme, h = FILTERED, stable[EXPLICIT]
+            self._scheme = FILTERED
+            h = stable[EXPLICIT]
             while self._gain(h) < 1.4:
                 h *= 1.5
             return h
@@ -276,8 +294,12 @@ class Adaptive(Integrator):
         )
 
     def samples(self, m: Array, course: Course, times: Iterable[float]) -> Iterator[None]:
-        magnet, clock, pending = self.magnet, course.clock, iter(times)
-        t, wanted, has_first = clock.time, next(pending, math.inf), False
+        magnet = self.magnet
+        clock = course.clock
+        pending = iter(times)
+        t = clock.time
+        wanted = next(pending, math.inf)
+        has_first = False
         self._reach = 0.0
         self._stable = self._stable or self._longest_explicit_steps(m)
         clock.step = clock.step or self._stable[EXPLICIT] / 4
@@ -306,10 +328,12 @@ class Adaptive(Integrator):
                 if end == t == resume or h * magnet.speed.largest < 1e-12:
                     raise RunError(f"the field is too large for any time step at t = {t:g} s")
                 if end == t:
-                    t, has_first = resume, False
+                    t = resume
+                    has_first = False
                     continue
                 at = self._attempt(arrays, course, t, end, has_first)
-                error, scheme = self._error(at, end - t), self._scheme
+                error = self._error(at, end - t)
+                scheme = self._scheme
                 proposed = self._next_step(end - t, error)
                 if error <= 1:
                     self._announce(t)
@@ -330,7 +354,8 @@ class Adaptive(Integrator):
                     )
                     # A step that was cut short says little about the next.
                     proposed = max(proposed, h) if end - t < 0.99 * h else proposed
-                    t, clock.time = resume, min(resume, wanted)
+                    t = resume
+                    clock.time = min(resume, wanted)
                     if is_latest:
                         course.watch(at)
                 clock.step = self._choose_scheme(min(proposed, self.settings.dt or math.inf))

@@ -5,7 +5,7 @@ import logging
 from cupymag_fx.config.schema import Solver
 from cupymag_fx.errors import RunError
 from cupymag_fx.linalg import vectors
-from cupymag_fx.physics.evaluation import Evaluation, Measurement
+from cupymag_fx.physics import Evaluation, Measurement
 from cupymag_fx.solvers.gspm import Stepper
 from cupymag_fx.solvers.landscape import Landscape, Method, Watch
 
@@ -21,7 +21,9 @@ _MAX_STABILISER = 1e6
 class Damping(Method):
     def __init__(self, magnet: Landscape, settings: Solver) -> None:
         super().__init__(magnet, settings)
-        self.stepper, self.steps, self._has_warned = Stepper(magnet, settings), 0, False
+        self.stepper = Stepper(magnet, settings)
+        self.steps = 0
+        self._has_warned = False
         self.reset()
 
     def reset(self) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from cupymag_fx.config.schema import Solver
 from cupymag_fx.kernels import Array
 from cupymag_fx.linalg import vectors
-from cupymag_fx.physics.evaluation import Evaluation
+from cupymag_fx.physics import Evaluation
 from cupymag_fx.solvers.damping import Damping
 from cupymag_fx.solvers.landscape import Landscape, Method, Watch
 from cupymag_fx.solvers.minimizer import Minimizer

@@ -13,7 +13,7 @@ from typing import Any
 from cupymag_fx.config.schema import EVERY_ROW, Solver
 from cupymag_fx.kernels import Array
 from cupymag_fx.linalg import vectors
-from cupymag_fx.physics.evaluation import Gradient
+from cupymag_fx.physics import Gradient
 from cupymag_fx.solvers.equilibrium import Equilibrium, StableEquilibrator
 from cupymag_fx.solvers.landscape import Landscape, Method, Watch
 from cupymag_fx.solvers.sphere import largest_gap

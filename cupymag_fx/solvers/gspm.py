@@ -8,7 +8,7 @@ import math
 from cupymag_fx.config.schema import Solver
 from cupymag_fx.kernels import Max, Real, Results, Shared, Sum, Vector, cross, dot, pointwise, unit
 from cupymag_fx.kernels.operations import replaced
-from cupymag_fx.physics.evaluation import Evaluation
+from cupymag_fx.physics import Evaluation
 from cupymag_fx.solvers.landscape import Landscape, Method
 
 
@@ -66,7 +66,9 @@ class Stepper(Method):
 
     def configure(self, dt: float, stabiliser: float | None) -> None:
         """With a stabiliser S the field is frozen and time runs slow; with None time is true."""
-        magnet, self._dt, self._is_frozen = self.magnet, float(dt), stabiliser is not None
+        magnet = self.magnet
+        self._dt = float(dt)
+        self._is_frozen = stabiliser is not None
         self._slowing = 1 + (stabiliser or 0) * self._dt * magnet.rate.largest
         tolerance = 2e-2 if self._is_frozen else 1e-5
         self.B = magnet.diffusion.plan(self._slowing, dt, magnet.rate, tolerance, self._is_frozen)
@@ -74,13 +76,14 @@ class Stepper(Method):
 
     def step(self, at: Evaluation, error: float) -> Evaluation:
         """Advance `at.m`. Returns the last evaluation, which is from before the step's end."""
-        run, magnet, solve, is_frozen = (
-            self.run,
-            self.magnet,
-            self.magnet.diffusion.solve,
-            self._is_frozen,
-        )
-        m, (g, normal), dt, rate = at.m, at.gradient, self._dt, magnet.rate.value
+        run = self.run
+        magnet = self.magnet
+        solve = self.magnet.diffusion.solve
+        is_frozen = self._is_frozen
+        m = at.m
+        (g, normal) = at.gradient
+        dt = self._dt
+        rate = magnet.rate.value
         with magnet.work.borrow(3, 3, 3, 3, 1, 1, 1) as (start, b, d, delta, b_a, solved, first):
             kept = {} if is_frozen else {"first_normal": first}
             run(

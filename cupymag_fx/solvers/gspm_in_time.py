@@ -10,7 +10,7 @@ from cupymag_fx.config.schema import Solver
 from cupymag_fx.errors import RunError
 from cupymag_fx.kernels import Array, Max, Vector, dot, pointwise
 from cupymag_fx.linalg import vectors
-from cupymag_fx.physics.evaluation import Evaluation, Gradient
+from cupymag_fx.physics import Evaluation, Gradient
 from cupymag_fx.solvers import thermal
 from cupymag_fx.solvers.gspm import Stepper
 from cupymag_fx.solvers.landscape import Landscape
@@ -20,9 +20,12 @@ from cupymag_fx.solvers.timeline import midpoint_error
 log = logging.getLogger(__name__)
 
 NAME = "GSPM"
-_STABLE, _DEFAULT = 1.0, 0.2  # Δτ times the explicit field's stiffness
+_STABLE = 1.0
+_DEFAULT = 0.2  # Δτ times the explicit field's stiffness
 _LARGEST_TURN = 0.3
-_CHECK_EVERY, _ESTIMATE_EVERY, _STIFFNESS_EVERY = 10, 100, 500
+_CHECK_EVERY = 10
+_ESTIMATE_EVERY = 100
+_STIFFNESS_EVERY = 500
 _WORTH_A_WARNING = 0.02
 _ADVICE = "Shorten solver.dt, or leave out both it and solver.method for steps with error control"
 
@@ -35,7 +38,8 @@ def _distance(a: Vector, b: Vector) -> Max:
 class GspmInTime(Integrator):
     def __init__(self, magnet: Landscape, settings: Solver) -> None:
         super().__init__(magnet, settings)
-        self._stepper, self._warned = Stepper(magnet, settings), set[str]()
+        self._stepper = Stepper(magnet, settings)
+        self._warned = set[str]()
         self._path = self._drift = self._missed = self._error_share = 0.0
         self._since_estimate = _ESTIMATE_EVERY
 
@@ -50,7 +54,8 @@ class GspmInTime(Integrator):
     def _longest_step(self, at: Evaluation, course: Course) -> float:
         if course.temperature and course.clock.thermal_step:
             return course.clock.thermal_step
-        magnet, wanted = self.magnet, self.settings.dt
+        magnet = self.magnet
+        wanted = self.settings.dt
         unit = 1 / (magnet.rate.largest * self.stiffness(at))
         limit = _STABLE * unit / max(1.0, magnet.alpha.largest)
         if wanted and wanted > limit:
@@ -75,11 +80,13 @@ class GspmInTime(Integrator):
             yield
 
     def _advance(self, m: Array, course: Course, until: float) -> None:
-        clock, ceiling = course.clock, math.inf
+        clock = course.clock
+        ceiling = math.inf
         while clock.time < until:
             course.drive.apply(clock.time)
             with self.evaluated(m) as at:
-                rms_torque, dt = at.state.rms_torque, min(self._longest_step(at, course), ceiling)
+                rms_torque = at.state.rms_torque
+                dt = min(self._longest_step(at, course), ceiling)
                 count = math.ceil((until - clock.time) / dt * (1 - 1e-9))
                 times = (
                     np.linspace(clock.time, until, count + 1)
@@ -114,7 +121,8 @@ class GspmInTime(Integrator):
         self._since_estimate = 0
 
     def _judge(self, course: Course, window: np.ndarray, turned: float) -> None:
-        self._path, self._drift = self._path + turned, self._drift + self._error_share * turned
+        self._path = self._path + turned
+        self._drift = self._drift + self._error_share * turned
         self._missed += (
             midpoint_error(course.drive, window) * self.magnet.speed.largest / self.magnet.Ms
         )
@@ -128,11 +136,14 @@ class GspmInTime(Integrator):
 
     def _run(self, at: Evaluation, rms_torque: float, times: np.ndarray, course: Course) -> bool:
         """Step through the times. False means that m turned too fast, and was put back."""
-        m, clock, dt = at.m, course.clock, float(times[1] - times[0])
+        m = at.m
+        clock = course.clock
+        dt = float(times[1] - times[0])
         self._stepper.configure(dt, None)
         with self.magnet.work.borrow(3) as (saved,):
             for first in range(0, len(times) - 1, _CHECK_EVERY):
-                window, turned = times[first : first + _CHECK_EVERY + 1], 0.0
+                window = times[first : first + _CHECK_EVERY + 1]
+                turned = 0.0
                 error = max(1e-4 * rms_torque * (not course.temperature), 1e-3 * self.goal)
                 self.run(vectors.copy, x=m, out=saved)
                 if self._since_estimate >= _ESTIMATE_EVERY and not course.temperature:
@@ -145,7 +156,8 @@ class GspmInTime(Integrator):
                         self.run(vectors.copy, x=saved, out=m)
                         return False
                     turned += turn
-                clock.time, rms_torque = float(window[-1]), at.state.rms_torque
+                clock.time = float(window[-1])
+                rms_torque = at.state.rms_torque
                 clock.count(NAME, len(window) - 1)
                 # A state at rest says nothing of the error once it moves.
                 self._since_estimate += (

@@ -13,7 +13,7 @@ from cupymag_fx.linalg.cg import Preconditioner
 from cupymag_fx.linalg.chebyshev import Diffusion
 from cupymag_fx.linalg.nodal import Nodal
 from cupymag_fx.linalg.workspace import Workspace
-from cupymag_fx.physics.evaluation import Evaluation, Gradient
+from cupymag_fx.physics import Evaluation, Gradient
 
 # How a solver reports its progress, and gives its caller the chance to save m or to stop.
 type Watch = Callable[[Evaluation], None]
@@ -75,8 +75,11 @@ class Method:
     """What every solver starts from."""
 
     def __init__(self, magnet: Landscape, settings: Solver) -> None:
-        self.magnet, self.settings, self.run = magnet, settings, Launcher(magnet.backend)
-        self.w, self.goal = magnet.weights.value, settings.torque / magnet.Ms
+        self.magnet = magnet
+        self.settings = settings
+        self.run = Launcher(magnet.backend)
+        self.w = magnet.weights.value
+        self.goal = settings.torque / magnet.Ms
 
     @contextmanager
     def evaluated(self, m: Array) -> Iterator[Evaluation]:

@@ -27,7 +27,7 @@ from cupymag_fx.kernels import (
     where,
 )
 from cupymag_fx.kernels.tracing import Pointwise
-from cupymag_fx.physics.evaluation import Evaluation
+from cupymag_fx.physics import Evaluation
 from cupymag_fx.solvers.landscape import Landscape, Method, Watch
 from cupymag_fx.solvers.sphere import extent
 

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 from cupymag_fx.errors import InputError, RunError
 from cupymag_fx.kernels import Real, Results, Sum, Vector, dot, pointwise
 from cupymag_fx.linalg import vectors
-from cupymag_fx.physics.evaluation import Evaluation
+from cupymag_fx.physics import Evaluation
 from cupymag_fx.solvers.landscape import Method, Watch
 
 _MAX_ITERATIONS = 5000
@@ -43,17 +43,23 @@ def _mode_descend(x: Vector, r: Vector, p: Vector, q: Vector, step: Real) -> Res
 class ModeFinder(Method):
     def _solve(self, at: Evaluation, b: np.ndarray, watch: Watch) -> np.ndarray:
         """By CG, with H shifted by twice the torque that is left, for turns that cost nothing."""
-        run, magnet, rounding = self.run, self.magnet, 100 * self.magnet.backend.epsilon
-        shift, size = max(2 * self.goal, 2e-8, rounding), np.abs(b).max() or 1.0
-        precondition, wanted = magnet.preconditioner(at), max(1e-6, rounding)
+        run = self.run
+        magnet = self.magnet
+        rounding = 100 * self.magnet.backend.epsilon
+        shift = max(2 * self.goal, 2e-8, rounding)
+        size = np.abs(b).max() or 1.0
+        precondition = magnet.preconditioner(at)
+        wanted = max(1e-6, rounding)
         with magnet.work.borrow(*[3] * 5) as (x, r, z, p, q):
             magnet.scatter(b / size, r)
             run(vectors.clear, x=x)
             run(vectors.clear, x=p)
-            first, rz = 0.0, math.inf
+            first = 0.0
+            rz = math.inf
             for _ in range(_MAX_ITERATIONS):
                 precondition(r, z)
-                before, rz = rz, float(run(vectors.inner, x=r, y=z).read()[0])
+                before = rz
+                rz = float(run(vectors.inner, x=r, y=z).read()[0])
                 if rz <= wanted**2 * (first := first or rz):
                     watch(at)
                     return size * magnet.gathered(x)
@@ -77,13 +83,12 @@ class ModeFinder(Method):
             return float((self.magnet.gathered(product) * v).sum())
 
     def lowest(self, at: Evaluation, count: int, watch: Watch) -> Spectrum:
-        magnet, m = self.magnet, self.magnet.gathered(at.m)
+        magnet = self.magnet
+        m = self.magnet.gathered(at.m)
         if count > len(m):
             raise InputError(f"count: a magnet of {len(m)} nodes has only as many modes")
-        unit, own = (
-            magnet.rate.largest,
-            magnet.weights.host * magnet.rate.host / magnet.speed.host**2,
-        )
+        unit = magnet.rate.largest
+        own = magnet.weights.host * magnet.rate.host / magnet.speed.host**2
         inertia = unit * np.concatenate(magnet.backend.comm.allgather(own))[:, None]
 
         def B(v: np.ndarray) -> np.ndarray:
@@ -113,7 +118,9 @@ def _all_modes(T: Map, m: np.ndarray, count: int) -> list[np.ndarray]:
 
 def _largest_modes(T: Map, B: Map, size: int, count: int) -> list[np.ndarray]:
     """One start can miss a mode that shares its frequency, so the rest is searched again."""
-    rng, periods, modes = np.random.default_rng(0), list[float](), list[np.ndarray]()
+    rng = np.random.default_rng(0)
+    periods = list[float]()
+    modes = list[np.ndarray]()
     while True:
         known = np.array([part for v in modes for part in (v.real, v.imag)]).reshape(-1, size)
         images = np.array([B(v) for v in known]).reshape(-1, size)
@@ -124,7 +131,8 @@ def _largest_modes(T: Map, B: Map, size: int, count: int) -> list[np.ndarray]:
             return moved - dual @ moved @ known
 
         wanted = 2 * (1 if len(modes) >= count else count - len(modes))
-        operator, start = LinearOperator((size, size), rest, dtype=float), rng.standard_normal(size)
+        operator = LinearOperator((size, size), rest, dtype=float)
+        start = rng.standard_normal(size)
         try:
             values, found = eigs(operator, wanted, v0=start, tol=1e-4, maxiter=300, rng=rng)
         except ArpackError as error:
@@ -132,4 +140,5 @@ def _largest_modes(T: Map, B: Map, size: int, count: int) -> list[np.ndarray]:
         shortest = sorted(periods)[-count] if len(periods) >= count else 0.0
         if not (is_new := values.imag > 1.001 * shortest).any():
             return [modes[k] for k in np.argsort(periods)[::-1][:count]]
-        periods, modes = [*periods, *values.imag[is_new]], [*modes, *found.T[is_new]]
+        periods = [*periods, *values.imag[is_new]]
+        modes = [*modes, *found.T[is_new]]

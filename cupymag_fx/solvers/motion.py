@@ -22,7 +22,7 @@ from cupymag_fx.kernels import (
     tangent_part,
     unit,
 )
-from cupymag_fx.physics.evaluation import Evaluation
+from cupymag_fx.physics import Evaluation
 from cupymag_fx.solvers.landscape import Method, Watch
 
 
@@ -108,7 +108,9 @@ class Integrator(Method, ABC):
 
     def stiffness(self, at: Evaluation) -> float:
         """The largest curvature of all but exchange, by power iteration."""
-        magnet, L, growth = self.magnet, self.magnet.diffusion.operators[3], 1.0
+        magnet = self.magnet
+        L = self.magnet.diffusion.operators[3]
+        growth = 1.0
         with magnet.work.borrow(3, 3, 3) as (v, other, Hv):
             magnet.random_load(at.m, v)
             for _ in range(8):

@@ -30,7 +30,7 @@ from cupymag_fx.kernels import (
 )
 from cupymag_fx.linalg import vectors
 from cupymag_fx.linalg.cg import Preconditioner
-from cupymag_fx.physics.evaluation import Evaluation
+from cupymag_fx.physics import Evaluation
 from cupymag_fx.solvers.landscape import Landscape, Method, Watch
 
 MAX_ITERATIONS = 5000
@@ -71,7 +71,8 @@ def _carry_over(last: Vector, m: Vector) -> Vector:
 def _lobpcg_gram(
     x: Vector, z: Vector, p: Vector, Hx: Vector, Hz: Vector, Hp: Vector, r: Vector, w: Real
 ) -> Sum:
-    basis, images = (x, z, p), (Hx, Hz, Hp)
+    basis = (x, z, p)
+    images = (Hx, Hz, Hp)
     mass = [w * dot(basis[a], basis[b]) for a, b in _PAIRS]
     return Sum([*mass, *(dot(basis[a], images[b]) for a, b in _PAIRS), dot(r, z)])
 
@@ -88,8 +89,10 @@ def _lobpcg_update(
     c: Values,
     value: Real,
 ) -> Results:
-    p, Hp = c[1] * z + c[2] * p, c[1] * Hz + c[2] * Hp
-    x, Hx = c[0] * x + p, c[0] * Hx + Hp
+    p = c[1] * z + c[2] * p
+    Hp = c[1] * Hz + c[2] * Hp
+    x = c[0] * x + p
+    Hx = c[0] * Hx + Hp
     return {"x": x, "p": p, "Hx": Hx, "Hp": Hp, "r": Hx - value * w * x}
 
 

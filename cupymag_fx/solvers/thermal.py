@@ -16,7 +16,7 @@ from cupymag_fx.kernels.random import normal_vector
 from cupymag_fx.kernels.scalars import apply
 from cupymag_fx.kernels.tracing import Pointwise
 from cupymag_fx.linalg import vectors
-from cupymag_fx.physics.evaluation import Evaluation, Gradient
+from cupymag_fx.physics import Evaluation, Gradient
 from cupymag_fx.solvers.landscape import Method
 from cupymag_fx.solvers.motion import Course, Integrator, next_stage
 from cupymag_fx.solvers.timeline import smooth_stretch
@@ -42,7 +42,8 @@ _KICK = Pointwise(_thermal_kick, {"node": np.float64}, is_wide=True)
 
 
 def kick(method: Method, m: Array, course: Course, duration: float) -> None:
-    magnet, clock = method.magnet, course.clock
+    magnet = method.magnet
+    clock = course.clock
     method.run(
         _KICK,
         m=m,
@@ -78,8 +79,10 @@ class Thermal(Integrator):
         return float(f"{step:.2g}")  # so that rounding on another backend does not change it
 
     def _flow(self, m: Array, course: Course, end: float, gradient: Gradient) -> Evaluation:
-        magnet, t = self.magnet, course.clock.time
-        h, error = end - t, max(1e-4 * self.settings.tolerance, magnet.backend.epsilon / 10)
+        magnet = self.magnet
+        t = course.clock.time
+        h = end - t
+        error = max(1e-4 * self.settings.tolerance, magnet.backend.epsilon / 10)
         with magnet.work.borrow(*[3] * 5) as (start, *k):
             self.run(vectors.copy, x=m, out=start)
             for s, time in enumerate((t, t + h / 2, t + h / 2, end)):
@@ -98,16 +101,15 @@ class Thermal(Integrator):
         return at
 
     def _stretch(self, course: Course, wanted: float) -> tuple[float, float]:
-        magnet, t = self.magnet, course.clock.time
+        magnet = self.magnet
+        t = course.clock.time
         h = min(
             course.clock.thermal_step,
             longest_kick(self, course.temperature),
             self.settings.dt or math.inf,
         )
-        count, per_field = (
-            math.ceil((wanted - t) / h * (1 - 1e-9)),
-            magnet.speed.largest / magnet.Ms,
-        )
+        count = math.ceil((wanted - t) / h * (1 - 1e-9))
+        per_field = magnet.speed.largest / magnet.Ms
         end = wanted if count <= 1 else t + (wanted - t) / count
         end, resume, field = smooth_stretch(
             course.drive, t, end, self.settings.tolerance / per_field

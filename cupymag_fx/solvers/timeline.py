@@ -9,7 +9,8 @@ import numpy as np
 from cupymag_fx.solvers.motion import Drive
 
 SPACING = 1e-13  # s: the field is sampled at least this often, so any longer pulse is seen
-_FEWEST, _MOST = 9, 4096  # samples in a step
+_FEWEST = 9
+_MOST = 4096  # samples in a step
 
 
 @functools.lru_cache(maxsize=256)
@@ -21,13 +22,16 @@ def _jump(drive: Drive, times: np.ndarray, values: np.ndarray) -> tuple[float, f
     """The two neighbouring floats between which the field first jumps, if it does."""
     changes = np.abs(np.diff(values, axis=0)).max(axis=1)
     index = int(np.argmax(changes > min(4 * np.median(changes), 0.99 * changes.max())))
-    (low, high), (before, after) = times[index : index + 2].tolist(), values[index : index + 2]
+    (low, high) = times[index : index + 2].tolist()
+    (before, after) = values[index : index + 2]
     while low < (middle := (low + high) / 2) < high and high - low > 1e-12 * SPACING:
         (value,) = drive.sample([middle])
         if np.abs(value - before).max() > np.abs(after - value).max():
-            high, after = middle, value
+            high = middle
+            after = value
         else:
-            low, before = middle, value
+            low = middle
+            before = value
         if np.abs(after - before).max() < changes[index] / 8:
             return None
     return low, high
@@ -42,16 +46,19 @@ def smooth_stretch(
     by which the field may differ from a polynomial of this `degree`. The classical Runge-Kutta
     method integrates a cubic exactly, and its error estimate is blind to the rest.
     """
-    resume, following = end, bisect.bisect_left(drive.breaks, start)
+    resume = end
+    following = bisect.bisect_left(drive.breaks, start)
     if following < len(drive.breaks) and (mark := drive.breaks[following]) <= end:
-        end, resume = max(start, math.nextafter(mark, 0)), math.nextafter(mark, math.inf)
+        end = max(start, math.nextafter(mark, 0))
+        resume = math.nextafter(mark, math.inf)
     if drive.is_steady:
         return end, resume, 0.0
     if end - start > _MOST * SPACING:
         end = resume = start + _MOST * SPACING
     while True:
         times = np.linspace(start, end, max(_FEWEST, math.ceil((end - start) / SPACING) + 1))
-        values, basis = drive.sample(times.tolist()), _smooth_basis(len(times), degree)
+        values = drive.sample(times.tolist())
+        basis = _smooth_basis(len(times), degree)
         rough = np.abs(values - basis @ (basis.T @ values)).mean(axis=0).max()
         # A NaN passes, since the evaluation that meets it names its cause.
         if not rough * (end - start) > allowed:

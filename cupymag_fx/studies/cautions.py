@@ -10,7 +10,8 @@ from cupymag_fx.mesh.mesh import Mesh
 log = logging.getLogger(__name__)
 
 STEEPEST = 30.0  # degrees
-_COARSE_EXCHANGE, _COARSE_WALL = 5.0, 2.0  # cells, in those two lengths
+_COARSE_EXCHANGE = 5.0  # cells, in exchange lengths
+_COARSE_WALL = 2.0  # and in wall lengths
 
 
 class _Collector(logging.Handler):
@@ -30,7 +31,8 @@ class _Collector(logging.Handler):
 @contextmanager
 def collecting(messages: list[str]) -> Iterator[None]:
     """Keep the warnings, for the summary and the report."""
-    logger, handler = logging.getLogger("cupymag_fx"), _Collector(messages)
+    logger = logging.getLogger("cupymag_fx")
+    handler = _Collector(messages)
     logger.addHandler(handler)
     try:
         yield

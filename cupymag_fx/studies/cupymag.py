@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from cupymag_fx.config import studies
-from cupymag_fx.config.cupymag import SATURATED, CuPyMagConfig
-from cupymag_fx.output import cupymag
+from cupymag_fx.interchange.cupymag import results as cupymag
+from cupymag_fx.interchange.cupymag.config import SATURATED, CuPyMagConfig
 from cupymag_fx.output.table import Row
-from cupymag_fx.physics.evaluation import Evaluation, Measurement
+from cupymag_fx.physics import Evaluation, Measurement
 from cupymag_fx.solvers.damping import CHECK_EVERY, Damping
 from cupymag_fx.solvers.equilibrium import Equilibrium
 from cupymag_fx.solvers.landscape import Watch
@@ -26,9 +26,10 @@ class CuPyMagSweep(Hysteresis):
         self, engine: Engine, spec: studies.Hysteresis, source: CuPyMagConfig, folder: Path
     ) -> None:
         super().__init__(engine, spec)
-        self._source, self._folder = source, folder
-        self._damping = Damping(self.model, self.model.config.solver)
-        self._fraction = self.model.context.magnet_volume / self.model.context.volume
+        self._source = source
+        self._folder = folder
+        self._damping = Damping(self.model, self.config.solver)
+        self._fraction = self.readout.filling
         self.has_curvature = False
         self.progress |= {"count": 1, "steps_here": 0}
         self._stop = stop = source.simulation.stop_condition
@@ -51,15 +52,18 @@ class CuPyMagSweep(Hysteresis):
         return not self._can_stop and bool(state.mean_m @ self.axis <= SATURATED)
 
     def find(self, watch: Watch) -> Equilibrium:
-        model, damping, progress = self.model, self._damping, self.progress
-        settled = self._source.simulation.llg.llg_accuracy_factor * model.layout.all.total
-        least, frequency = 10 if model.config.coupled else 100, self._source.output.save_frequency
+        damping = self._damping
+        progress = self.progress
+        settled = self._source.simulation.llg.llg_accuracy_factor * self.readout.all_nodes.total
+        least = 10 if self.config.coupled else 100
+        frequency = self._source.output.save_frequency
         damping.reset()
         with damping.evaluated(self.engine.m) as at:
             has_settled = False
             while not has_settled:
-                done, before = progress["steps_here"], damping.steps
-                if done >= model.config.solver.max_steps:
+                done = progress["steps_here"]
+                before = damping.steps
+                if done >= self.config.solver.max_steps:
                     failure = f"llg_accuracy_factor was not met in {done} steps"
                     return Equilibrium(at, failure=failure)
                 at, has_settled = damping.advance(at, CHECK_EVERY, settled if done >= least else 0)
@@ -68,8 +72,9 @@ class CuPyMagSweep(Hysteresis):
                 if is_due and not self.is_probing:
                     self._write_fields(at)
                 watch(at)
-        at, progress["steps_here"] = self.engine.measure(), 0
-        torque = at.state.torque * model.context.Ms
+        at = self.engine.measure()
+        progress["steps_here"] = 0
+        torque = self.readout.torque(at.state)
         if torque > self.spec.step:
             log.warning(
                 "CuPyMag's rule stopped at H1 = %g A/m with a torque of %.3g A/m, above the field "
@@ -82,11 +87,11 @@ class CuPyMagSweep(Hysteresis):
         return Equilibrium(at)
 
     def _write_fields(self, at: Evaluation) -> None:
-        fields = {"m": self.model.on_mesh(at.m)} | self.model.fields(at)
+        fields = {"m": self.readout.on_mesh(at.m)} | self.readout.fields(at)
         unit = self._source.physics.characteristic_length
         if self.model.backend.comm.rank == 0:
             path = self._folder / f"field_{round(at.state.field[0])}_{self.progress['count']}.vtu"
-            cupymag.write_fields(path, self.engine.mesh, fields, unit, self.model.context.Ms)
+            cupymag.write_fields(path, self.engine.mesh, fields, unit, self.model.Ms)
             if self._source.output.write_magnetization:
                 cupymag.write_state(self._folder, self.engine.mesh, fields["m"])
 

@@ -7,9 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from cupymag_fx.config import studies
-from cupymag_fx.config.functions import Function
 from cupymag_fx.output.table import Row
-from cupymag_fx.physics import fingerprints
 from cupymag_fx.solvers.equilibrium import Equilibrium
 from cupymag_fx.solvers.landscape import Watch
 from cupymag_fx.solvers.motion import Clock
@@ -18,21 +16,15 @@ from cupymag_fx.studies.study import Findings, Study
 
 
 class Dynamics(Study):
-    has_time, meets_torque = True, False
+    has_time = True
+    meets_torque = False
 
     def __init__(self, engine: Engine, spec: studies.Dynamics, stage: int) -> None:
         super().__init__(engine, spec)
-        self._spec, self._stage, symbols = spec, stage, self.model.context.sites.symbols
+        self._spec = spec
+        self._stage = stage
         self.progress["samples"] = 0
-        if isinstance(spec.field, Function):
-            self.fingerprints["study.field"] = fingerprints.of_field(
-                spec.field, spec.duration, symbols
-            )
-        torques = self.model.energy.torques
-        for name, signal in torques.signals.items() if torques else ():
-            self.fingerprints[f"the torques' {name}"] = fingerprints.of_signal(
-                signal, spec.duration
-            )
+        self.fingerprints |= engine.functions.fingerprints_in_time(spec.field, spec.duration)
 
     def saved_progress(self) -> dict[str, Any]:
         return self.progress | asdict(self.engine.clock)
@@ -51,7 +43,8 @@ class Dynamics(Study):
         return min(self.engine.clock.time, self._spec.duration)
 
     def results(self, watch: Watch) -> Iterator[Equilibrium]:
-        spec, progress = self._spec, self.progress
+        spec = self._spec
+        progress = self.progress
         every = spec.every or spec.duration / 100
         last = math.ceil(spec.duration / every - 1e-9)
         times = (

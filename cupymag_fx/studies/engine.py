@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from cupymag_fx.assembly.binding import values_at
 from cupymag_fx.backends.protocol import Backend
 from cupymag_fx.config.functions import Function
 from cupymag_fx.config.loading import Case
@@ -19,11 +18,7 @@ from cupymag_fx.errors import InputError, blaming
 from cupymag_fx.mesh import volumes
 from cupymag_fx.mesh.build import build
 from cupymag_fx.mesh.mesh import Mesh
-from cupymag_fx.physics.drive import Drive
-from cupymag_fx.physics.evaluation import Evaluation
-from cupymag_fx.physics.media import Media
-from cupymag_fx.physics.model import Model
-from cupymag_fx.physics.terms import make_term
+from cupymag_fx.physics import Evaluation, lowered, try_terms
 from cupymag_fx.ranks import on_first_rank
 from cupymag_fx.solvers.adaptive import Adaptive
 from cupymag_fx.solvers.equilibrium import StableEquilibrator
@@ -50,16 +45,16 @@ def _mesh_and_state(config: Config, share: float | None) -> tuple[Mesh, np.ndarr
 class Engine:
     def __init__(self, case: Case, backend: Backend, mesh: Mesh | None = None) -> None:
         """Given a mesh, such as a checkpoint's, it leaves the first state to the caller."""
-        started, self.warnings = time.perf_counter(), list[str]()
+        started = time.perf_counter()
+        self.warnings = list[str]()
         with collecting(self.warnings):
             self._set_up(case, backend, mesh)
         self.setup_seconds = time.perf_counter() - started
 
     def _set_up(self, case: Case, backend: Backend, mesh: Mesh | None) -> None:
-        config, comm = case.config, backend.comm
-        for term in config.terms:  # a bad one is refused before the mesh is built
-            is_on_surface = term.takes("n") and term.where is not None
-            make_term(term.anywhere(), Media.of_host(config), is_on_surface)
+        config = case.config
+        comm = backend.comm
+        try_terms(config)
         initial: Any = (1.0, 0.0, 0.0)
         if mesh is None:
             mesh, saved = on_first_rank(comm, lambda: _mesh_and_state(config, backend.memory_share))
@@ -68,18 +63,20 @@ class Engine:
             mesh = replace(mesh, periodic=config.mesh.is_periodic)
         warn_of_doubtful_input(config, mesh)
         self.volumes = volumes.measured(config.mesh, mesh)
-        self.case, self.mesh, self.model = case, mesh, Model(config, mesh, backend)
-        self.m = backend.zeros((self.model.nodes.count, 3))
+        self.case = case
+        self.mesh = mesh
+        self.model, self.readout, self.functions = lowered(config, mesh, backend)
+        self.m = backend.zeros((self.readout.nodes.count, 3))
         self.method = Method(self.model, config.solver)
         self.clock = Clock()
         with blaming("initial"):
             self.set_magnetisation(self._on_nodes(initial))
 
     def _on_nodes(self, initial: Any) -> np.ndarray:
-        nodes = self.model.nodes
+        nodes = self.readout.nodes
         if not isinstance(initial, Function):
             return initial[nodes.mesh_nodes] if np.ndim(initial) == 2 else np.array(initial)
-        values = values_at(initial, self.model.context.sites.symbols)
+        values = self.functions.at_nodes(initial)
         if values.shape[:-1] != (3,):
             raise InputError(f"it must return three components, not the shape {values.shape[:-1]}")
         # The first rank's, since a function may draw random numbers with no seed.
@@ -89,10 +86,10 @@ class Engine:
 
     def set_magnetisation(self, m: np.ndarray) -> None:
         """From one vector, or one for each of the magnet's nodes, of any length but zero."""
-        m = np.broadcast_to(m, (self.model.nodes.total, 3))
+        m = np.broadcast_to(m, (self.readout.nodes.total, 3))
         lengths = np.hypot.reduce(m, axis=1)
         if not (is_good := np.isfinite(lengths) & (lengths > 0)).all():
-            point = self.model.nodes.points[is_good.argmin()].tolist()
+            point = self.readout.nodes.points[is_good.argmin()].tolist()
             raise InputError(f"the magnetisation is zero or NaN at {point}, so it has no direction")
         self.set_state(m / lengths[:, None])
 
@@ -115,12 +112,20 @@ class Engine:
         config = self.case.config
         if all(self.mesh.periodic):
             factor = float(config.body.factors @ axis**2) * config.demag
-            return model.Ms * model.volume / model.context.volume, factor
+            return model.Ms * self.readout.filling, factor
         with model.work.borrow(3) as (uniform,):
             model.backend.write(uniform, np.broadcast_to(axis, uniform.shape))
             with self.method.evaluated(uniform) as at:
                 energy = at.state.energies["demag"]
-        return model.mean_Ms, 2 * energy * model.Ms / (model.volume * model.mean_Ms)
+        mean_Ms = self.readout.mean_Ms
+        return mean_Ms, 2 * energy * model.Ms / (model.volume * mean_Ms)
+
+    def iterations_per_solve(self) -> dict[str, float]:
+        """The means for systems (a), (b) and (c); an exact solve has none."""
+        solves = max(1, self.readout.evaluations)
+        diffusion = self.model.diffusion
+        means = {name: s.iterations / solves for name, s in self.readout.linear.systems.items()}
+        return means | {"exchange": diffusion.iterations / max(1, diffusion.solves)}
 
     def reserve(self, has_time: bool) -> None:
         """Take the memory that a study would, without running it."""
@@ -144,22 +149,22 @@ class Engine:
     @cached_property
     def _integrators(self) -> dict[bool, Integrator]:
         """Without and with a temperature."""
-        model, settings = self.model, self.case.config.solver
+        model = self.model
+        settings = self.case.config.solver
         if settings.integrates_by_gspm:
             return dict.fromkeys((False, True), GspmInTime(model, settings))
         return {False: Adaptive(model, settings), True: Thermal(model, settings)}
 
     def begin(self, spec: Stage) -> None:
         """Switch the torques on or off for a stage, and apply its field if it has one."""
-        energy = self.model.energy
-        energy.is_driven = spec.torques and energy.torques is not None
-        energy.apply_field(getattr(spec, "field", (0, 0, 0)), self.clock.time)
+        self.model.switch_torques(spec.torques)
+        self.model.apply_field(getattr(spec, "field", (0, 0, 0)), self.clock.time)
 
     def samples(
         self, spec: Dynamics, until: float, times: Iterable[float], watch: Watch, stage: int = 0
     ) -> Iterator[None]:
         """Integrate, and pause at each of the times with m and the field as they then are."""
-        drive = Drive(self.model.energy, self.model.context.sites.symbols, spec.field, spec.breaks)
+        drive = self.functions.drive(spec.field, spec.breaks)
         course = Course(self.clock, until, drive, watch, spec.temperature, (spec.seed, stage))
         for _ in self._integrators[spec.temperature > 0].samples(self.m, course, times):
             drive.apply(self.clock.time)

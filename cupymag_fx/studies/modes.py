@@ -18,7 +18,8 @@ from cupymag_fx.studies.study import Findings, Study
 class Modes(Study):
     def __init__(self, engine: Engine, spec: studies.Modes, folder: Path) -> None:
         super().__init__(engine, spec)
-        self._count, self._folder = spec.count, folder
+        self._count = spec.count
+        self._folder = folder
         self.progress |= {"has_relaxed": False, "frequencies": None}
 
     @property
@@ -26,21 +27,24 @@ class Modes(Study):
         return bool(self.progress["has_relaxed"])
 
     def results(self, watch: Watch) -> Iterator[Equilibrium]:
-        engine, model, progress = self.engine, self.model, self.progress
+        engine = self.engine
+        model = self.model
+        progress = self.progress
         if not progress["has_relaxed"]:
             result = engine.equilibrator.find(engine.m, watch)
             progress["has_relaxed"] = not result.failure
             yield result
         if progress["finished"]:
             return
-        spectrum, m = engine.spectrum(self._count, watch), model.on_mesh(engine.m)
+        spectrum = engine.spectrum(self._count, watch)
+        m = self.readout.on_mesh(engine.m)
         parts = np.stack([spectrum.shapes.real, spectrum.shapes.imag]).transpose(3, 0, 1, 2)
-        real, imaginary = model.layout.on_mesh(model.nodes, parts).transpose(1, 2, 0, 3)
+        real, imaginary = self.readout.spread(parts).transpose(1, 2, 0, 3)
         found = spectrum.frequencies, real + 1j * imaginary
 
         def write() -> None:
             modes.write(self._folder, engine.mesh, m, *found)
-            if model.config.output.pictures:
+            if self.config.output.pictures:
                 modes.draw(self._folder, engine.mesh, *found)
 
         on_first_rank(model.backend.comm, write)

@@ -56,24 +56,30 @@ class Recorder:
     def __init__(
         self, study: Study, case: Case, path: Path, saved: Checkpoint | None, warnings: list[str]
     ) -> None:
-        self._study, self._model, self._path = study, study.model, path
+        self._study = study
+        self._model = study.model
+        self._readout = study.readout
+        self._path = path
         self._writes = study.model.backend.comm.rank == 0
-        self._mesh, self._warnings, config = study.engine.mesh, warnings, case.config
+        self._mesh = study.engine.mesh
+        self._warnings = warnings
+        config = case.config
         numbers = [list(config.by_name).index(name) for name in config.mesh.material_names]
         labels = fields.cell_labels(self._mesh, numbers)
         self._series = fields.FieldSeries(path, self._mesh, config.coupled, labels)
         self._edges = Edges(self._mesh) if self._writes else None
         self._writer = Writer(len(self._mesh.points) > _WORTH_A_THREAD)
-        self._case, self._physics = case, case.physics()
+        self._case = case
+        self._physics = case.physics()
         self._unsaved: Checkpoint | None = None
         self.saved_at = time.monotonic()
         self.rows: list[Row] = list(saved.rows) if saved else []
         self._fingerprints = study.fingerprints | (
             saved.fingerprints if saved else resuming.initial_fingerprints(case, path)
         )
-        solver = study.model.config.solver.model_dump(mode="json", exclude_none=True)
+        solver = config.solver.model_dump(mode="json", exclude_none=True)
         self._settings = settings.continued(saved.settings if saved else [], len(self.rows), solver)
-        energies = [f"E_{name}" for name in ("total", *self._model.energy.names)]
+        energies = [f"E_{name}" for name in ("total", *self._readout.names)]
         self._columns = ["t", "Hx", "Hy", "Hz", "mx", "my", "mz", *energies, "torque", "converged"]
         if self.rows:
             self._columns = list(self.rows[0])
@@ -83,7 +89,7 @@ class Recorder:
             self._columns += ["proved"] * study.meets_torque
         if saved:
             renamed = study.resume(saved.study, self.rows)
-            nodes = self._model.nodes
+            nodes = self._readout.nodes
             for name, array in study.states.items():
                 stored = saved.states.get(renamed.get(name, name))
                 if stored is not None:  # format 1 has no `mode`
@@ -134,7 +140,7 @@ class Recorder:
     def _readings(self) -> dict[str, float]:
         return {
             "steps": self._study.steps,
-            "field_evaluations": self._model.energy.evaluations,
+            "field_evaluations": self._readout.evaluations,
             "solve": time.perf_counter(),
         }
 
@@ -150,42 +156,49 @@ class Recorder:
         return float(angle)
 
     def _row(self, result: Equilibrium, m: np.ndarray) -> Row:
-        state, context = result.at.state, self._model.context
-        energies = {"total": state.total, **state.energies}
+        state = result.at.state
+        readout = self._readout
         values = {
             "t": self._study.time,
             **dict(zip(("Hx", "Hy", "Hz", "mx", "my", "mz"), (*state.field, *state.mean_m))),
-            **{f"E_{name}": energy * context.energy_unit for name, energy in energies.items()},
-            "torque": state.torque * context.Ms,
+            **{f"E_{name}": energy for name, energy in readout.energies(state).items()},
+            "torque": readout.torque(state),
             "converged": not result.failure,
             "max_angle": self._steepest(m),
             "proved": result.is_proved,
-            "curvature": math.nan if result.curvature is None else result.curvature * context.Ms,
+            "curvature": math.nan
+            if result.curvature is None
+            else result.curvature * readout.units.field,
         }
         if _STRAINS[0] in self._columns:
-            values |= dict(zip(_STRAINS, self._model.mean_strain(result.at)))
+            values |= dict(zip(_STRAINS, self._readout.mean_strain(result.at)))
         return {name: float(values[name]) for name in self._columns}
 
     def record(self, result: Equilibrium) -> None:
         if result.failure:
             # Saved without its row, so that a resumed run carries on from here and replaces it.
             self.save()
-        model, index, every = self._model, len(self.rows), self._model.config.output.fields_every
-        m, frame = model.on_mesh(self._study.engine.m), None
+        readout = self._readout
+        index = len(self.rows)
+        every = self._case.config.output.fields_every
+        m = readout.on_mesh(self._study.engine.m)
+        frame = None
         row = self._row(result, m)
         if result.is_proved:
             self._study.progress["steepest_proved"] = self._study.progress["steepest"]
         if self._study.has_all_rows or result.failure or (every and index % every == 0):
-            frame = {"m": m} | model.fields(result.at)
-        means = None if self._mesh.grains is None else model.grain_means(result.at.m)
+            frame = {"m": m} | readout.fields(result.at)
+        means = None if self._mesh.grains is None else readout.grain_means(result.at.m)
         self._writer.wait()  # it reads the rows
         self.rows.append(row)
         state = None if result.failure else self._checkpoint(m)
-        brief = min(_BRIEF, model.config.output.checkpoint_every)
+        brief = min(_BRIEF, self._case.config.output.checkpoint_every)
         if self._study.has_time and time.monotonic() - self.saved_at < brief:
-            self._unsaved, state = state, None
+            self._unsaved = state
+            state = None
         else:
-            self._unsaved, self.saved_at = None, time.monotonic()
+            self._unsaved = None
+            self.saved_at = time.monotonic()
 
         def write() -> None:
             assert self._journal
@@ -203,7 +216,7 @@ class Recorder:
             self._writer.submit(write)
 
     def _checkpoint(self, m: np.ndarray) -> Checkpoint:
-        states = {name: self._model.on_mesh(array) for name, array in self._study.states.items()}
+        states = {name: self._readout.on_mesh(array) for name, array in self._study.states.items()}
         return Checkpoint(
             self._mesh,
             {"m": m} | states,
@@ -217,11 +230,12 @@ class Recorder:
 
     def save(self) -> None:
         """It is on the disk when this returns, with every row before it."""
-        state = self._checkpoint(self._model.on_mesh(self._study.engine.m))
+        state = self._checkpoint(self._readout.on_mesh(self._study.engine.m))
         self._writer.wait()
         if self._writes:
             state.save(self._path / checkpoint.NAME, self._journal)
-        self._unsaved, self.saved_at = None, time.monotonic()
+        self._unsaved = None
+        self.saved_at = time.monotonic()
 
     def close(self) -> None:
         if self._writes:
@@ -230,12 +244,13 @@ class Recorder:
             checkpoint.seal(self._path)
 
     def draw(self) -> None:
-        if not (self._writes and self.rows and self._model.config.output.pictures):
+        if not (self._writes and self.rows and self._case.config.output.pictures):
             return
         from cupymag_fx.output import domains
 
         self._study.plot(self._path / folder.CURVE, self.rows)
-        panels, frames = {}, fields.rows_with_frames(self._path)
+        panels = {}
+        frames = fields.rows_with_frames(self._path)
         for wanted in (*self._study.pictured_rows(self.rows), len(self.rows) - 1):
             index = min(frames, key=lambda frame: abs(frame - wanted), default=0)
             row = self.rows[index]
@@ -250,7 +265,9 @@ class Recorder:
     def summarise(self, status: str, message: str | None = None) -> dict[str, Any]:
         with suppress(RunError):  # the run has failed already, or a `save` has waited for it
             self._writer.wait()
-        model, counters, steepest = self._model, self._counters(), self._study.progress["steepest"]
+        model = self._model
+        counters = self._counters()
+        steepest = self._study.progress["steepest"]
         if steepest and not getattr(self._case.config.study, "temperature", 0):
             warn_of_steep_turns(*steepest)
         config = self._case.config.model_dump(mode="json", exclude_none=True)
@@ -265,10 +282,10 @@ class Recorder:
             **findings,
             "backend": model.backend.name,
             "hardware": model.backend.hardware,
-            "nodes": model.layout.all.total,
+            "nodes": self._readout.all_nodes.total,
             "steps": counters["steps"],
             "field_evaluations": counters["field_evaluations"],
-            "iterations_per_solve": model.iterations_per_solve(),
+            "iterations_per_solve": self._study.engine.iterations_per_solve(),
             "seconds": {"setup": counters["setup"], "solve": counters["solve"]},
             "versions": versions(),
             "volumes": self._study.engine.volumes,

@@ -9,15 +9,17 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from cupymag_fx.config.cupymag import StopCondition
 from cupymag_fx.config.loading import Case
 from cupymag_fx.errors import InputError
+from cupymag_fx.interchange import hdf5
+from cupymag_fx.interchange.cupymag import results as cupymag
+from cupymag_fx.interchange.cupymag.config import StopCondition
 from cupymag_fx.mesh.build import build
+from cupymag_fx.mesh.grains.microstructure import rotations
 from cupymag_fx.mesh.mesh import MAGNET, Mesh
-from cupymag_fx.mesh.microstructure import rotations
-from cupymag_fx.output import checkpoint, cupymag, hdf5, state_files
+from cupymag_fx.output import checkpoint, state_files
 from cupymag_fx.output.checkpoint import Checkpoint
-from cupymag_fx.physics.fingerprints import Fingerprint, fingerprint, is_same
+from cupymag_fx.physics import Fingerprint, fingerprint, is_same
 
 _REPLACED = (checkpoint.NAME, cupymag.STATE)
 
@@ -97,7 +99,8 @@ def require_same_case(saved: Checkpoint, case: Case, folder: Path) -> None:
     if changes := list(_differences(_comparable(saved.physics), _comparable(case.physics()), "")):
         raise InputError("the physics has changed: " + "; ".join(changes))
     require_same_values(saved, initial_fingerprints(case, folder))
-    spec, old = case.config.mesh, saved.mesh
+    spec = case.config.mesh
+    old = saved.mesh
     if spec.file or spec.geometry:
         matching_nodes(old, new := build(spec))
         for name in ("materials", "grains", "orientations"):

@@ -13,11 +13,12 @@ from cupymag_fx.backends.protocol import Backend
 from cupymag_fx.config import studies
 from cupymag_fx.config.loading import Case
 from cupymag_fx.errors import InputError, Interrupted, RunError, blaming
+from cupymag_fx.interchange.cupymag import results as cupymag
 from cupymag_fx.mesh.mesh import Mesh
-from cupymag_fx.output import checkpoint, cupymag, folder, grains
+from cupymag_fx.output import checkpoint, folder, grains
 from cupymag_fx.output.checkpoint import Checkpoint
 from cupymag_fx.output.progress import Progress
-from cupymag_fx.physics.evaluation import Evaluation
+from cupymag_fx.physics import Evaluation
 from cupymag_fx.ranks import on_first_rank
 from cupymag_fx.studies import resuming
 from cupymag_fx.studies.cautions import collecting
@@ -105,13 +106,14 @@ def _deferred_signals() -> Iterator[list[int]]:
 
 
 def _follow(study: Study, recorder: Recorder, progress: Progress, signals: list[int]) -> None:
-    model, comm = study.model, study.model.backend.comm
+    comm = study.model.backend.comm
 
     def watch(at: Evaluation, is_row: bool = False) -> None:
         if is_row or progress.is_due():
             state = at.state
-            progress.show(state.field, state.mean_m, state.torque * model.Ms, study.time, is_row)
-        is_due = time.monotonic() - recorder.saved_at > model.config.output.checkpoint_every
+            torque = study.readout.torque(state)
+            progress.show(state.field, state.mean_m, torque, study.time, is_row)
+        is_due = time.monotonic() - recorder.saved_at > study.config.output.checkpoint_every
         # Signals and clocks differ between ranks, which must all do the same.
         number, is_due = max(comm.allgather((max(signals, default=0), is_due)))
         if (number or is_due) and not is_row:
@@ -143,10 +145,12 @@ def drawing() -> Iterator[None]:
 
 def _conclude(recorder: Recorder, error: BaseException | None) -> dict[str, Any]:
     """The summary comes first, since nothing after it may cost the results."""
-    status, message = "finished", None
+    status = "finished"
+    message = None
     if error:
         is_interrupted = isinstance(error, Interrupted | KeyboardInterrupt)
-        status, message = "interrupted" if is_interrupted else "failed", str(error)
+        status = "interrupted" if is_interrupted else "failed"
+        message = str(error)
         if not isinstance(error, InputError | RunError):
             message = f"{type(error).__name__}: {error}".removesuffix(": ")
     summary = recorder.summarise(status, message)
@@ -181,7 +185,7 @@ def run(
             with blaming("cannot resume"):
                 nodes = resuming.matching_nodes(saved.mesh, engine.mesh)
             saved.states.update({name: state[nodes] for name, state in saved.states.items()})
-            engine.set_state(saved.states["m"][engine.model.nodes.mesh_nodes])
+            engine.set_state(saved.states["m"][engine.readout.nodes.mesh_nodes])
         stack.enter_context(collecting(warnings := list(engine.warnings)))
         study = _study(engine, case, path)
         engine.measure()  # a term that gives NaN is bad input, and shows here

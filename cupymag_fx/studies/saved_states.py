@@ -7,9 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from cupymag_fx.errors import InputError
+from cupymag_fx.interchange import hdf5
+from cupymag_fx.interchange.cupymag import results as cupymag
 from cupymag_fx.mesh.mesh import MAGNET, Mesh, place
 from cupymag_fx.mesh.periodic import pair
-from cupymag_fx.output import checkpoint, cupymag, hdf5, state_files
+from cupymag_fx.output import checkpoint, state_files
 from cupymag_fx.output.state_files import OnCells, State
 from cupymag_fx.studies.resuming import matching_nodes
 
@@ -22,7 +24,9 @@ def _nanometres(point: np.ndarray) -> str:
 
 def _offset(state: State, mesh: Mesh, points: np.ndarray, slack: float) -> np.ndarray:
     """Codes differ in their origin, so a state as large as the magnet or its box is moved there."""
-    low, high, size = points.min(axis=0), points.max(axis=0), state.upper - state.lower
+    low = points.min(axis=0)
+    high = points.max(axis=0)
+    size = state.upper - state.lower
     magnet = (high - low).max()
     if size.max() < magnet / 100 or state.cell_size > 100 * magnet:
         raise InputError(
@@ -48,7 +52,8 @@ def _offset(state: State, mesh: Mesh, points: np.ndarray, slack: float) -> np.nd
 def _interpolated(state: State, mesh: Mesh) -> np.ndarray:
     nodes = np.flatnonzero(np.bincount(mesh.cells[mesh.regions == MAGNET].ravel()))
     # Two meshes of one curved surface differ by up to a cell.
-    points, slack = mesh.points[nodes], 1.01 * max(state.cell_size, mesh.cell_size())
+    points = mesh.points[nodes]
+    slack = 1.01 * max(state.cell_size, mesh.cell_size())
     found, gaps = state.sample(points + _offset(state, mesh, points, slack))
     if gaps.max() > slack:
         raise InputError(
@@ -60,7 +65,8 @@ def _interpolated(state: State, mesh: Mesh) -> np.ndarray:
             "the saved state does not cover %d nodes, by up to %.3g nm. They take its nearest m",
             *(outside, 1e9 * gaps.max()),
         )
-    m, P = np.zeros(mesh.points.shape), abs(pair(mesh, is_quiet=True).prolongation)
+    m = np.zeros(mesh.points.shape)
+    P = abs(pair(mesh, is_quiet=True).prolongation)
     m[nodes] = found
     merged = P @ state_files.unit_or_zero(P.T @ m)  # periodic images meet halfway
     return np.where(merged.any(axis=1, keepdims=True), merged, m)

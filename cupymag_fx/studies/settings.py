@@ -36,7 +36,8 @@ def is_looser(used: dict[str, Any], asked: dict[str, Any]) -> bool:
 
 def loosest(spans: list[Span], rows: list[Row]) -> dict[str, Any]:
     """The settings that every equilibrium in the table meets."""
-    asked, used = spans[-1]["solver"], []
+    asked = spans[-1]["solver"]
+    used = []
     for span in by_rows(spans, len(rows)):
         own = rows[span["first_row"] : span["last_row"] + 1]
         evident = {

@@ -36,7 +36,8 @@ def _claim(case: Case, path: Path, resume: bool, overwrite: bool) -> Mesh | None
     """Every stage is checked before any runs. Returns the mesh, if one was saved."""
     if (path / checkpoint.NAME).exists() or not resume:
         runner.checkpoint_to_resume(case, path, False, overwrite)
-    mesh, is_finished = None, True
+    mesh = None
+    is_finished = True
     for stage, subfolder in resuming.runs_of(case, path):
         saved = runner.checkpoint_to_resume(stage, subfolder, resume, overwrite)
         if saved and not is_finished:

@@ -50,11 +50,13 @@ class Study(ABC):
     def __init__(self, engine: Engine, spec: studies.Stage) -> None:
         self.engine = engine
         self.model = engine.model
+        self.readout = engine.readout
+        self.config = engine.case.config
         engine.clock = Clock()
         engine.begin(spec)
         self.progress: dict[str, Any] = {"finished": False}
         self.progress |= {"steepest": None, "steepest_proved": None}
-        self.fingerprints = dict(self.model.fingerprints)
+        self.fingerprints = dict(engine.functions.fingerprints)
         self.has_curvature = bool(engine.case.config.solver.stability_check) and not self.has_time
         if self.has_curvature and not self.model.has_energy:
             log.warning("torques have no energy, so the states' stability is not checked")

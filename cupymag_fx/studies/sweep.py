@@ -28,7 +28,9 @@ from cupymag_fx.studies.sweep_cases import Values, folder_name
 
 log = logging.getLogger(__name__)
 
-TABLE, PLOT, LOG = folder.SWEEP, "sweep.png", "run.log"
+TABLE = folder.SWEEP
+PLOT = "sweep.png"
+LOG = "run.log"
 _BOUNDS = ("coercivity_low", "coercivity_high")
 _COLUMNS = ("coercivity", "remanence", "steps", "field_evaluations")
 _SHIFTS = ("loop_shift_x", "loop_shift_y", "loop_shift_z")
@@ -81,7 +83,8 @@ def _run(job: Job) -> str | None:
 def _executor(workers: int | None, cases: int, backend: str) -> Iterator[Executor | None]:
     """None on MPI's worker ranks, once their work is over."""
     processes.unbind_threads()
-    gpus, comm = gpu_count()[0] if backend in ("auto", "cuda") else 0, ranks.world()
+    gpus = gpu_count()[0] if backend in ("auto", "cuda") else 0
+    comm = ranks.world()
     if comm:
         from mpi4py import MPI
         from mpi4py.futures import MPICommExecutor
@@ -124,7 +127,8 @@ def _is_finished(job: Job) -> bool:
         if not (path / checkpoint.NAME).exists() and run.earlier:
             return False  # a stage has been added
         require_same_case(checkpoint.load(path / checkpoint.NAME), run, path)
-    used, asked = _summary(job)["config"]["solver"], case.config.solver
+    used = _summary(job)["config"]["solver"]
+    asked = case.config.solver
     if is_looser(used, asked.model_dump()):
         raise InputError(
             f"it finished with solver.torque {used['torque']:g} and solver.stability_check "
@@ -137,7 +141,8 @@ def _plot(path: Path, rows: list[dict[str, Any]], keys: list[str]) -> None:
     from cupymag_fx.output import plots
 
     varied = [key for key in keys if len({row[key] for row in rows}) > 1] or keys
-    across, series = varied[0], dict[str, list[tuple[Any, float]]]()
+    across = varied[0]
+    series = dict[str, list[tuple[Any, float]]]()
     # Keys that only follow the first, as in a table of compositions, do not make a new line.
     others = [
         k

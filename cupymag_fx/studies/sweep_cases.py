@@ -18,7 +18,8 @@ type Values = dict[str, str]  # YAML text, by key path
 
 
 def _split_outside_brackets(text: str) -> list[str]:
-    parts, depth = [""], 0
+    parts = [""]
+    depth = 0
     for character in text:
         depth += (character in "[{") - (character in "]}")
         if character == "," and depth == 0:

@@ -21,7 +21,7 @@ def with_dolfinx(sim, density, rule):
     from dolfinx import fem, mesh
     from mpi4py import MPI
 
-    ours = sim._model.layout.mesh
+    ours = sim._readout._layout.mesh
     used, cells = np.unique(basix_order(ours.cells[ours.regions == 0]), return_inverse=True)
     element = basix.ufl.element("Lagrange", ours.cell_name, 1, shape=(3,))
     domain = mesh.create_mesh(MPI.COMM_SELF, cells, element, ours.points[used])
@@ -58,7 +58,7 @@ def prepared(cell, densities, size=10e-9):
 
 
 def assert_agrees(sim, index, density):
-    kind = sim._model.terms[2 + index].kind
+    kind = Kind(list(sim._readout.lowered_as.values())[2 + index])
     lumped = {"quadrature_rule": "vertex", "quadrature_degree": 1}
     energy, field = with_dolfinx(
         sim, density, lumped if kind is Kind.POINTWISE else {"quadrature_degree": 2}

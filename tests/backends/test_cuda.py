@@ -182,7 +182,7 @@ def _everything_that_launches(monkeypatch, tmp_path):
 def test_every_kernel_compiles_with_nvrtc(monkeypatch, tmp_path):
     kernels = _everything_that_launches(monkeypatch, tmp_path)
     assert {
-        "term_flux",
+        "carried_flux",
         "gradient",
         "curvature",
         "chebyshev",

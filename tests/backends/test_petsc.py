@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from cases import TERM_FILE, TILTED_SWEEP, assert_same_table, execute, save, small
 
-from cupymag_fx.output import checkpoint, hdf5
+from cupymag_fx.interchange import hdf5
+from cupymag_fx.output import checkpoint
 
 TERMS = [
     {"use": "terms.py:stiffening", "B": 1e-27},
@@ -122,8 +123,8 @@ mesh = {"box": [16e-8, 4e-8, 4e-8], "size": 1e-8, "particles": [particle]}
 sim = Simulation.from_dict({"material": {"preset": "Fe"}, "mesh": mesh})
 sim.relax((1e5, 0, 0))
 model = sim._model
-rows = model.systems["elastic"].operator.rows
-counts = model.backend.comm.gather([rows, model.nodes.count])
+rows = sim._readout.linear.systems["elastic"].operator.rows
+counts = model.backend.comm.gather([rows, sim._readout.nodes.count])
 if counts:
     print(json.dumps(counts))
 """

@@ -5,9 +5,8 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from cupymag_fx import RunError
-from cupymag_fx.bench.systems import host_matrices
 from cupymag_fx.linalg.nodal import Nodal
-from cupymag_fx.physics.evaluation import Gradient
+from cupymag_fx.physics import Gradient, host_matrices
 
 GRADED = {
     "box": [400e-9] * 3,
@@ -17,12 +16,15 @@ GRADED = {
 }
 
 
+def matrices(sim):
+    return host_matrices(sim._engine.case.config, sim._engine.mesh, sim._model.backend)
+
+
 def residuals(sim):
-    model = sim._model
     sim.set_magnetization(wavy)
-    model.long_range[0].load(sim._engine.m)
-    for name, matrix in host_matrices(model)[0].items():
-        system = model.systems[name]
+    sim._readout.linear.load(sim._engine.m)
+    for name, system in sim._readout.linear.systems.items():
+        matrix = matrices(sim)[name]
         b = system.rhs.copy().ravel()
         x = system.solve_from_zero(1e-9).ravel()
         yield system, np.linalg.norm(matrix.to_scipy() @ x - b) / np.linalg.norm(b)
@@ -55,7 +57,7 @@ def residuals(sim):
 @pytest.mark.slow
 def test_the_chosen_solver_meets_the_true_residual(config, method, most_iterations):
     sim = simulate(config)
-    before = sim._model.systems["elastic"].iterations
+    before = sim._readout.linear.systems["elastic"].iterations
     results = list(residuals(sim))
     assert all(residual < (1e-12 if system.is_exact else 2e-9) for system, residual in results)
     assert results[1][0].method == method
@@ -66,31 +68,33 @@ def test_earlier_solutions_save_iterations_and_the_field_keeps_its_tolerance():
     sim = simulate(small("tet", mesh={"size": 5e-9}))
     model, costs = sim._model, []
     rough, fine = (
-        Gradient(*(model.backend.zeros((model.nodes.count, k)) for k in (3, 1))) for _ in "ab"
+        Gradient(*(model.backend.zeros((sim._readout.nodes.count, k)) for k in (3, 1)))
+        for _ in "ab"
     )
-    system = model.systems["demag"]
+    system = sim._readout.linear.systems["demag"]
     for k in range(4):
         sim.set_magnetization(lambda x, k=k: wavy(x + k * 1e-11))
         before = system.iterations
         model.evaluate(sim._engine.m, 1e-6, rough)
         costs.append(system.iterations - before)
     sim._engine.method.accurately(sim._engine.m, fine)
-    error = (rough.tangential - fine.tangential) / model.context.weights[:, None]
+    error = (rough.tangential - fine.tangential) / model.weights.host[:, None]
     assert costs[3] < costs[1] < costs[0]
     assert np.sqrt((error**2).sum(axis=1).mean()) < 3e-6
 
 
 @pytest.mark.parametrize(("eps", "spread"), [(0.01, 1), (3.0, 1), (1.0, 5)])
 def test_chebyshev_meets_its_bound(cell, eps, spread):
-    model = simulate(small(cell))._model
-    rates = np.random.default_rng(1).uniform(1, spread, model.nodes.count) / model.exchange
+    sim = simulate(small(cell))
+    model = sim._model
+    rates = np.random.default_rng(1).uniform(1, spread, sim._readout.nodes.count) / model.exchange
     matrix = (
-        1.4 * sparse.diags_array(model.context.weights)
-        + sparse.diags_array(eps * rates) @ host_matrices(model)[1].to_scipy()
+        1.4 * sparse.diags_array(model.weights.host)
+        + sparse.diags_array(eps * rates) @ matrices(sim)["exchange"].to_scipy()
     )
     b, x = (
-        np.random.default_rng(0).random((model.nodes.count, 3)),
-        model.backend.zeros((model.nodes.count, 3)),
+        np.random.default_rng(0).random((sim._readout.nodes.count, 3)),
+        model.backend.zeros((sim._readout.nodes.count, 3)),
     )
     model.diffusion.solve(
         model.diffusion.plan(1.4, eps, Nodal.of(model.backend, rates), 1e-6),
@@ -103,7 +107,7 @@ def test_chebyshev_meets_its_bound(cell, eps, spread):
 
 def test_a_solve_that_does_not_converge_is_an_error(monkeypatch):
     sim = simulate(small("tet"))
-    monkeypatch.setitem(sim._model.systems["demag"]._cg.solve.__kwdefaults__, "limit", 2)
+    monkeypatch.setitem(sim._readout.linear.systems["demag"]._cg.solve.__kwdefaults__, "limit", 2)
     with pytest.raises(RunError, match="magnetostatic solve did not converge in 2 iterations"):
         sim.energies()
 
@@ -112,7 +116,8 @@ def test_a_long_run_of_rough_solves_keeps_its_tolerance():
     sim = simulate(small("tet"))
     model = sim._model
     rough, fine = (
-        Gradient(*(model.backend.zeros((model.nodes.count, k)) for k in (3, 1))) for _ in "ab"
+        Gradient(*(model.backend.zeros((sim._readout.nodes.count, k)) for k in (3, 1)))
+        for _ in "ab"
     )
     for k in range(408):  # so that the last has not multiplied afresh
         sim.set_magnetization(lambda x, k=k: wavy(x + k * 1e-12))

@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial import Delaunay
 
-from cupymag_fx.mesh import checks, formats
+from cupymag_fx.interchange import meshes as formats
+from cupymag_fx.interchange.meshes import checks
 from cupymag_fx.mesh.mesh import HEX_CORNERS, Mesh
 from cupymag_fx.mesh.periodic import pair
 from validation.closed_forms import cavity_energy
@@ -104,7 +105,7 @@ def test_interpolation_on_random_faces_keeps_constants_and_the_volume(seed, tmp_
     keep = mesh.volumes() > 1e-12
     formats.write(Mesh(points, cells[keep], mesh.regions[keep]), tmp_path / "random.vtu", 1)
     sim = simulate(small() | {"mesh": {"file": tmp_path / "random.vtu", "unit": 5e-8}, "body": {}})
-    np.testing.assert_allclose(sim._model.layout.prolongation.sum(axis=1), 1, atol=1e-12)
+    np.testing.assert_allclose(sim._readout._layout.prolongation.sum(axis=1), 1, atol=1e-12)
     assert sim.energies((1, 0, 0))["zeeman"] == pytest.approx(
         -4e-7 * np.pi * MS * 125e-24, rel=1e-10, abs=0
     )

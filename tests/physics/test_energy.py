@@ -29,8 +29,8 @@ def test_each_field_is_the_gradient_of_its_energy(cell, stiffness):
 
 def test_the_gradient_check_notices_a_wrong_field(monkeypatch):
     engine = simulate(small())._engine
-    true_gradient = engine.model.energy.gradient_of
-    monkeypatch.setattr(engine.model.energy, "gradient_of", lambda *a: 1.01 * true_gradient(*a))
+    true_gradient = engine.readout.gradient_of
+    monkeypatch.setattr(engine.readout, "gradient_of", lambda *a: 1.01 * true_gradient(*a))
     assert min(gradient_errors(engine).values()) > 5e-3
 
 
@@ -40,7 +40,7 @@ def test_curvature_is_the_second_derivative_along_the_spheres(cell):
     sim.set_magnetization(wavy)
     model, m, step = sim._model, sim.magnetization.T, 1e-3
     v = np.cross(m, wavy(sim.points[::-1]).T)
-    model.energy.apply_field((1e4, 0, 3e4))
+    model.apply_field((1e4, 0, 3e4))
     with sim._engine.method.evaluated(sim._engine.m) as at:
         middle, product = at.state.total, model.backend.zeros(m.shape)
         model.curvature(at, model.backend.upload(v), product, reduction=1e-9)

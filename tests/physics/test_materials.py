@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 from cupymag_fx import InputError
 from cupymag_fx.backends.cpu import CpuBackend
 from cupymag_fx.diagnosis import gradient_errors
-from cupymag_fx.output import hdf5
+from cupymag_fx.interchange import hdf5
 from validation import closed_forms, microstructure
 
 SOFT = {"preset": "Ni", "Ku": 3e3, "alpha": 0.3, "gamma": 2e11, "axes": [[1, 1, 0], [0, 0, 1]]}

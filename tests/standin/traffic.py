@@ -24,7 +24,7 @@ COLUMNS = ("launches", "ffts", "synchronisations", "bytes", "allocations")
 def marks(cell, method, reading):
     """The step's number and a reading, each time that the solver looks at its state."""
     engine = simulate(small(cell, solver={"torque": 1e-3}), "cuda")._engine
-    engine.model.energy.apply_field((2e4, 2e3, 0))
+    engine.model.apply_field((2e4, 2e3, 0))
     solver = (Damping if method == "gspm" else Minimizer)(engine.model, engine.case.config.solver)
     found = []
     with solver.evaluated(engine.m) as at:

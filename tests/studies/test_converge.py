@@ -7,10 +7,11 @@ from cases import TILTED_SWEEP, save, small
 from cupymag_fx.config.geometry import MeshSpec
 from cupymag_fx.convergence.extrapolation import limit
 from cupymag_fx.convergence.outcomes import Outcome
-from cupymag_fx.mesh import cache, surfaces, tetrahedra
+from cupymag_fx.mesh import surfaces
 from cupymag_fx.mesh.build import build
+from cupymag_fx.mesh.generate import cache, tetrahedra
+from cupymag_fx.mesh.generate.refinement import refined
 from cupymag_fx.mesh.periodic import pair
-from cupymag_fx.mesh.refinement import refined
 from cupymag_fx.output import digits
 from validation import error_bars
 from validation.closed_forms import GAMMA, MU0

@@ -22,7 +22,8 @@ from cases import (
     table,
 )
 
-from cupymag_fx.output import checkpoint, hdf5
+from cupymag_fx.interchange import hdf5
+from cupymag_fx.output import checkpoint
 
 LOOP = TILTED_SWEEP | {"start": [16e3, 4e3, 0], "loop": True, "step": 400, "refine": 50}
 

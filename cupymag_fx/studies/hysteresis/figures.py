@@ -139,7 +139,8 @@ class Figures:
 
     def shift(self) -> list[float]:
         down, up = self._both_switches()
-        start, axis = self._path.main.start, self._path.axis
+        start = self._path.main.start
+        axis = self._path.axis
         centre = start + ((down.value + up.value) / 2 - start @ axis) * axis
         return (np.where(np.abs(centre) < self._path.rounding, 0.0, centre)).tolist()
 

@@ -1,7 +1,7 @@
 """A curve as it was stored: its rows, and the progress that checkpoint formats 1 and 2 kept."""
 
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -58,7 +58,7 @@ def migrated(
         return path.length - outward if old["returning"] else outward
 
     if rows:
-        rows = [*rows[:-1], Point(**asdict(rows[-1]) | {"place": travelled(old["places"][-1])})]
+        rows = [*rows[:-1], replace(rows[-1], place=travelled(old["places"][-1]))]
     probes = _probes(old, rows, path)
     trail = [row.field for row in rows[:-3:-1]]
     follower: dict[str, Any] = {"trail": trail[:1] if old.get("probes") else trail}

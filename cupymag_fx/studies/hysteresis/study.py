@@ -14,7 +14,7 @@ from cupymag_fx.errors import InputError, RunError
 from cupymag_fx.forms import MU0
 from cupymag_fx.kernels import Array
 from cupymag_fx.output.table import Row
-from cupymag_fx.physics.evaluation import Evaluation, Measurement
+from cupymag_fx.physics import Evaluation, Measurement
 from cupymag_fx.solvers.equilibrium import Equilibrium
 from cupymag_fx.solvers.follower import Follower
 from cupymag_fx.solvers.landscape import Watch
@@ -351,7 +351,7 @@ class Hysteresis(Study):
         def area() -> Estimate:
             if not self.model.has_energy:
                 raise Undefined("torques have no energy")
-            density = MU0 * self.model.mean_Ms
+            density = MU0 * self.readout.mean_Ms
             return Estimate(*(density * part for part in asdict(figures.loss()).values()))
 
         def product() -> Estimate:

@@ -26,7 +26,7 @@ class Walk:
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> "Walk":
         last = data["last"] and Point(**data["last"])
-        return cls(**data | {"last": last, "tally": Tally(**data["tally"])})
+        return replace(cls(**data), last=last, tally=Tally(**data["tally"]))
 
     def next_place(self, path: FieldPath, refine: float | None) -> float:
         if self.last is None:

@@ -55,7 +55,9 @@ def dense_spectra(sim, folder):
     model = engine.model
     root = np.repeat(model.weights.host, 2) ** 0.5
     for index, row in enumerate(table(folder)):
-        engine.set_magnetisation(fields.magnetisation(folder, index)[model.nodes.mesh_nodes])
+        engine.set_magnetisation(
+            fields.magnetisation(folder, index)[engine.readout.nodes.mesh_nodes]
+        )
         m = engine.state()
         frames = np.linalg.svd(m[:, None])[2][:, 1:]
         basis = np.einsum("ij,iab->iajb", np.eye(len(m)), frames).reshape(2 * len(m), -1)

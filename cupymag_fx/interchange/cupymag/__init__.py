@@ -1,0 +1,1 @@
+"""CuPyMag's configs and results."""

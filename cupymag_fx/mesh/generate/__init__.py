@@ -1,0 +1,1 @@
+"""Meshes from boxes, shapes and CAD files, and the air around them."""

@@ -1,0 +1,1 @@
+"""Materials, grains and their orientations, as labels of a mesh's cells."""

@@ -1,0 +1,1 @@
+"""Weak form (b): magnetostriction, with the displacement minimised out."""

@@ -1,0 +1,1 @@
+"""The stray field, from the charges of weak form (a)."""

@@ -1,0 +1,85 @@
+"""Choose the potential that suits a mesh, and couple it to m."""
+
+import functools
+
+import numpy as np
+
+from cupymag_fx.assembly.assembler import Assembler
+from cupymag_fx.backends.blocks import BlockMatrix
+from cupymag_fx.backends.stencils import Matrix
+from cupymag_fx.errors import InputError
+from cupymag_fx.forms import magnetostatics
+from cupymag_fx.linalg.grid import Grid
+from cupymag_fx.linalg.systems import periodic_system
+from cupymag_fx.mesh.mesh import MAGNET
+from cupymag_fx.physics.long_range import Coupling
+from cupymag_fx.physics.media import Media
+from cupymag_fx.physics.recovery import Recovery, Sides, charge_matrix
+from cupymag_fx.physics.stray.potentials import ElementPotential, GridPotential, Potential
+from cupymag_fx.physics.stray.term import Demag
+from cupymag_fx.physics.support import AtNodes
+from cupymag_fx.physics.units import Units
+
+
+def potential_matrix(assembler: Assembler) -> Matrix:
+    symbols = assembler.symbols
+    form = magnetostatics.lhs(symbols.trial(), symbols.test(), symbols.dx)
+    return assembler.matrix(form, assembler.layout.all).scaled(1 / assembler.layout.length)
+
+
+class Magnetostatics:
+    def __init__(
+        self,
+        assembler: Assembler,
+        media: Media,
+        home: AtNodes,
+        sides: Sides,
+        units: Units,
+        factors: np.ndarray,
+    ) -> None:
+        """`factors` are the N of the body that a periodic cell samples."""
+        self._assembler = assembler
+        self._media = media
+        self._home = home
+        self._sides = sides
+        self._term = functools.partial(Demag, home, units, factors, assembler.layout.all.total)
+
+    def _on_the_nodes(self, grid: Grid, choice: str) -> Coupling:
+        """The linear potential of a periodic cell, which shares the displacement's nodes."""
+        assembler = self._assembler
+        matrix = potential_matrix(assembler)
+        system = periodic_system(self._home.backend, matrix, grid, "magnetostatic", choice)
+        term = self._term(system, self._sides.linear.gradient)
+        if not self._media.is_mixed:
+            return Coupling(term, self._home, load=self._sides.charges((MAGNET,)))
+        load = charge_matrix(assembler, assembler.symbols.dx_magnet, self._media.relative("Ms"))
+        return Coupling(term, self._home, load=load)
+
+    def _apart(self, potential: Potential, Ms: np.ndarray) -> Coupling:
+        regions = self._media.mesh.regions
+
+        @functools.cache
+        def charges(some: tuple[int, ...]) -> BlockMatrix:
+            return potential.charges(1.0 * np.isin(regions, some))
+
+        term = self._term(
+            potential.system, Recovery(self._sides, charges, potential.whole).gradient
+        )
+        is_uniform = (Ms[regions == MAGNET] == 1).all()
+        load = charges((MAGNET,)) if is_uniform else potential.charges(Ms)
+        return Coupling(term, self._home, operators=potential.operators(load))
+
+    def coupling(self, is_accurate: bool, grid: Grid, choice: str) -> Coupling:
+        layout = self._assembler.layout
+        backend = self._home.backend
+        if not is_accurate and all(layout.mesh.periodic):
+            return self._on_the_nodes(grid, choice)
+        phases = layout.phases
+        Ms = (self._media.by_phase("Ms") / self._media.host.Ms * phases.is_magnetic)[phases.of_cell]
+        if not layout.grid_shape:
+            return self._apart(ElementPotential(layout, backend, 1 + is_accurate), Ms)
+        if not is_accurate:
+            raise InputError(
+                "mesh.potential: on a grid, linear needs 'periodic: xyz'; use accurate"
+            )
+        return self._apart(GridPotential(layout, backend, grid.spacing, np.ptp(Ms) > 0), Ms)
