@@ -12,7 +12,7 @@ from cupymag_fx.assembly.assembler import Assembler
 from cupymag_fx.backends.blocks import BlockMatrix
 from cupymag_fx.backends.selection import select
 from cupymag_fx.backends.stencils import Matrix
-from cupymag_fx.config.geometry import MeshSpec
+from cupymag_fx.config.geometry import LINEAR, MeshSpec
 from cupymag_fx.config.section import validate
 from cupymag_fx.errors import InputError, RunError, blaming
 from cupymag_fx.forms import Expr
@@ -35,12 +35,13 @@ class PeriodicCell:
     def __init__(self, mesh: Mapping[str, Any], backend: str = "auto") -> None:
         spec = validate(MeshSpec, mesh, Path.cwd(), "mesh")
         if not all(spec.is_periodic) or any(
-            (spec.potential, spec.clamped, spec.regions, spec.grains)
+            (spec.potential, spec.uniform_along, spec.clamped, spec.regions, spec.grains)
         ):
             raise InputError(
-                "mesh: a PeriodicCell is periodic along xyz, and takes no potential, clamped, "
-                "regions or grains"
+                "mesh: a PeriodicCell is periodic along xyz, and takes no potential, "
+                "uniform_along, clamped, regions or grains"
             )
+        spec = spec.model_copy(update={"potential": LINEAR})  # its nodes lie on the shapes
         self._backend = select(backend, "double")
         comm = self._backend.comm
         self._assembler = Assembler(on_first_rank(comm, lambda: build(spec)), comm)

@@ -18,7 +18,7 @@ from cupymag_fx.ranks import on_first_rank
 from cupymag_fx.solvers.landscape import ignore
 from cupymag_fx.solvers.modes import Spectrum
 from cupymag_fx.studies import saved_states, stages
-from cupymag_fx.studies.engine import Engine
+from cupymag_fx.studies.engine import Basis, Engine
 
 type Field = Sequence[float | str] | np.ndarray
 
@@ -30,9 +30,18 @@ class Simulation:
     """
 
     def __init__(self, case: loading.Case, backend: str) -> None:
-        self._engine = Engine(case, select(backend, case.config.solver.precision))
-        self._model = self._engine.model
-        self._readout = self._engine.readout
+        self._use(Engine(case, select(backend, case.config.solver.precision)))
+
+    def _use(self, engine: Engine) -> None:
+        self._engine = engine
+        self._model = engine.model
+        self._readout = engine.readout
+
+    def _engine_for(self, basis: Basis | None) -> Engine:
+        """A stored run may have begun with another potential than today's default."""
+        if basis and basis.potential != self._engine.potential:
+            self._use(Engine(self._engine.case, self._model.backend, basis))
+        return self._engine
 
     @classmethod
     def from_file(cls, path: str | Path, backend: str = "auto") -> Self:
@@ -176,4 +185,4 @@ class Simulation:
         """Run the config's study from the present state, and return the summary."""
         engine = self._engine
         flags = {"resume": resume, "overwrite": overwrite}
-        return stages.run(engine.case, self._model.backend, lambda _: engine, Path(output), **flags)
+        return stages.run(engine.case, self._model.backend, self._engine_for, Path(output), **flags)

@@ -39,9 +39,10 @@ ALL_KINDS = [
 
 
 def small(cell="hex", **changes):
-    """A coupled film of a few hundred nodes with an off-centre defect."""
+    """A coupled film of a few hundred nodes with an off-centre defect, as it was published."""
     defect = {"shape": "ellipsoid", "radii": [22e-9, 14e-9, 12e-9], "center": [42e-9, 33e-9, 24e-9]}
     mesh = {"box": [80e-9, 70e-9, 50e-9], "size": 10e-9, "cell": cell, "defects": [defect]}
+    mesh["potential"] = "linear"
     mesh |= changes.pop("mesh", {})
     output = {"pictures": False} | changes.pop("output", {})
     film = {"material": {"preset": "Ni50Fe50"}, "body": {"demag_factors": [0, 0, 1]}}

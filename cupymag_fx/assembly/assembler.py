@@ -209,10 +209,14 @@ class Assembler:
 
     def vector(self, form: Expr, nodes: Nodes) -> np.ndarray:
         """This rank's rows of a linear form, (nodes, components)."""
-        rows = nodes.merged[nodes.owned]
+        rows, owners = nodes.own_members
         if self._is_stencil(form):
-            return self._grid[0].summed(self._element_vectors(form), rows)
-        return self._cells.vector(self._compile(form), _components(form.arguments()[0]))[rows]
+            values = self._grid[0].summed(self._element_vectors(form), rows)
+        else:
+            values = self._cells.vector(self._compile(form), _components(form.arguments()[0]))[rows]
+        if nodes.owners is None:
+            return values
+        return np.column_stack([np.bincount(owners, own, nodes.count) for own in values.T])
 
     def share_vector(self, form: Expr) -> np.ndarray:
         """The same by this rank's shares, for a form on the magnet."""
@@ -225,4 +229,10 @@ class Assembler:
 
 
 def restrict(matrix: Matrix, rows: Nodes, columns: Nodes) -> Matrix:
-    return matrix.take(rows.merged[rows.owned], columns.merged, columns.owned)
+    if rows.owners is None and columns.owners is None:
+        return matrix.take(rows.merged[rows.owned], columns.merged, columns.owned)
+    own_rows, row_owners = rows.own_members
+    members, owners = columns.all_members
+    whole = matrix.take(own_rows, members).expanded()
+    summed = whole.summed(row_owners, owners, (rows.count, columns.total))
+    return summed.take(np.arange(rows.count), np.arange(columns.total), columns.owned)

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import basix
 import numpy as np
-from scipy import sparse
 
 from cupymag_fx.assembly.chunks import basix_order
 from cupymag_fx.assembly.symbols import QUADRATURE_DEGREE
@@ -43,7 +42,7 @@ def quadrature(layout: Layout) -> Rule:
     magnetic = layout.magnetic
     count = len(cells) * len(weights)
     corner_nodes = np.repeat(nodes, len(weights), axis=0).ravel()
-    merged = sparse.csr_array(layout.prolongation[:, magnetic.merged])[corner_nodes]
+    merged = layout.from_magnetic()[corner_nodes]
     entries = merged.tocoo()
     evaluate = BlockMatrix(
         starts=merged.indptr[:: nodes.shape[1]],
@@ -69,7 +68,7 @@ def _at_nodes(
 ) -> tuple[Rule, np.ndarray]:
     """For points that are nodes of the mesh, and which of them this rank needs."""
     magnetic = layout.magnetic
-    merged = sparse.csr_array(layout.prolongation[:, magnetic.merged])[nodes]
+    merged = layout.from_magnetic()[nodes]
     kept = np.flatnonzero(np.diff(merged[:, magnetic.owned].indptr))
     merged = merged[kept]
     evaluate = BlockMatrix(

@@ -62,6 +62,12 @@ class BlockMatrix:
         bsr = sparse.bsr_array(matrix, blocksize=block)
         return cls.from_blocks(bsr.indptr, bsr.indices, bsr.data, bsr.shape[1] // block[1])
 
+    @classmethod
+    def of_scalars(cls, matrix: sparse.csr_array) -> Self:
+        """Values in single precision stay so on a backend that runs our kernels."""
+        values = matrix.data[:, None]
+        return cls(matrix.indptr, matrix.indices, values, np.ones((1, 1, 1)), matrix.shape[1])
+
     @property
     def rows(self) -> int:
         return len(self.starts) - 1
@@ -115,6 +121,15 @@ class BlockMatrix:
         starts = np.r_[np.searchsorted(kept, self.starts[rows]), len(kept)]
         values = self.values if len(kept) == len(size) else self.values.take(kept, axis=0)
         return type(self)(starts, renumbered[kept], values, self.mixing, len(columns), owned)
+
+    def summed(self, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Self:
+        """With each row and each column added into the one that these name."""
+        keys = rows[self.row_of_entry] * np.int64(shape[1]) + columns[self.columns]
+        keys, places = np.unique(keys, return_inverse=True)
+        values = np.column_stack([np.bincount(places, own, len(keys)) for own in self.values.T])
+        values[np.abs(values) < 1e-13 * np.abs(self.values).max(initial=0)] = 0
+        starts = np.searchsorted(keys, np.arange(shape[0] + 1) * shape[1])
+        return type(self)(starts, (keys % shape[1]).astype(np.int32), values, self.mixing, shape[1])
 
     def row_sums(self) -> np.ndarray:
         """Of the sizes of a scalar matrix's entries."""

@@ -127,5 +127,13 @@ class CpuBackend(Backend):
     def operator(self, matrix: Matrix) -> Operator:
         return KernelOperator(self, Storage.of(self, matrix), matrix.mixing)
 
-    def transform(self, shape: tuple[int, ...], components: int, dtype: Any = None) -> Transform:
-        return FftwTransform(self, shape, components, dtype or self.real, self.threads)
+    def transform(
+        self,
+        shape: tuple[int, ...],
+        components: int,
+        dtype: Any = None,
+        filled: tuple[int, ...] | None = None,
+    ) -> Transform:
+        return FftwTransform(
+            self, shape, components, dtype or self.real, filled or shape, self.threads
+        )

@@ -120,6 +120,8 @@ class CufftTransform:
 
         half = (*shape[:2], shape[2] // 2 + 1)
         self.values = backend.zeros((math.prod(shape), components), dtype)
+        self.results = self.values
+        self.layout = shape
         self.spectrum = backend.zeros((math.prod(half), components, 2), dtype)
         self._real = self.values.reshape(*shape, components)
         waves = self.spectrum.view(np.result_type(dtype, 1j))
@@ -182,5 +184,11 @@ class CudaBackend(Backend):
     def operator(self, matrix: Matrix) -> Operator:
         return KernelOperator(self, Storage.of(self, matrix), matrix.mixing)
 
-    def transform(self, shape: tuple[int, ...], components: int, dtype: Any = None) -> Transform:
+    def transform(
+        self,
+        shape: tuple[int, ...],
+        components: int,
+        dtype: Any = None,
+        filled: tuple[int, ...] | None = None,
+    ) -> Transform:
         return CufftTransform(self, shape, components, dtype or self.real)

@@ -2,7 +2,8 @@
 
 import math
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,38 +22,69 @@ def _share(path: Path, data: bytes) -> None:
         own.replace(path)
 
 
-class FftwTransform:
+@contextmanager
+def _planning(identity: tuple[Any, ...], size: int, threads: int) -> Iterator[dict[str, Any]]:
     """Plans are measured, since FFTW's guess is twenty times slower on some odd sizes, and then
     kept on disk, so that runs repeat to the last digit."""
+    import pyfftw
+
+    is_large = size > _WORTH_TUNING
+    wisdom = cache_path((*identity, threads, pyfftw.__version__), ".wisdom")
+    pyfftw.forget_wisdom()
+    if is_known := wisdom.exists():
+        pyfftw.import_wisdom(wisdom.read_bytes().split(b"\0"))
+    yield {
+        "flags": ("FFTW_MEASURE" if is_large else "FFTW_ESTIMATE",),
+        "threads": threads if is_large else 1,
+        "planning_timelimit": 2.0,
+    }
+    if is_large and not is_known:
+        _share(wisdom, b"\0".join(pyfftw.export_wisdom()))
+
+
+class FftwTransform:
+    """It goes axis by axis where that skips lines which are all padding."""
 
     def __init__(
-        self, backend: Backend, shape: tuple[int, ...], components: int, dtype: Any, threads: int
+        self,
+        backend: Backend,
+        shape: tuple[int, ...],
+        components: int,
+        dtype: Any,
+        filled: tuple[int, ...],
+        threads: int,
     ) -> None:
-        import pyfftw
+        from pyfftw import FFTW
 
         half = (*shape[:2], shape[2] // 2 + 1)
-        self.values = backend.zeros((math.prod(shape), components), dtype)
+        self.layout = (*filled[:2], shape[2])
+        self.values = backend.zeros((math.prod(self.layout), components), dtype)
+        self.results = self.values if filled == shape else backend.zeros(self.values.shape, dtype)
         self.spectrum = backend.zeros((math.prod(half), components, 2), dtype)
-        real = self.values.reshape(*shape, components)
+        real, back = (a.reshape(*self.layout, components) for a in (self.values, self.results))
         waves = self.spectrum.view(np.result_type(dtype, 1j)).reshape(*half, components)
-        is_large = real.size > _WORTH_TUNING
-        options = {
-            "axes": (0, 1, 2),
-            "flags": ("FFTW_MEASURE" if is_large else "FFTW_ESTIMATE", "FFTW_DESTROY_INPUT"),
-            "threads": threads if is_large else 1,
-            "planning_timelimit": 5.0,
-        }
-        wisdom = cache_path((real.shape, real.dtype, threads, pyfftw.__version__), ".wisdom")
-        pyfftw.forget_wisdom()
-        if is_known := wisdom.exists():
-            pyfftw.import_wisdom(wisdom.read_bytes().split(b"\0"))
-        self._forward = pyfftw.FFTW(real, waves, **options)
-        self._inverse = pyfftw.FFTW(waves, real, direction="FFTW_BACKWARD", **options)
-        if is_large and not is_known:
-            _share(wisdom, b"\0".join(pyfftw.export_wisdom()))
+        planes = waves[: filled[0]]
+        lines = planes[:, : filled[1]]
+        self._padding = [part for part in (planes[:, filled[1] :], waves[filled[0] :]) if part.size]
+        passes = [(planes, 1), (waves, 0)] if self._padding else []
+        passes = [(part, axis) for part, axis in passes if shape[axis] > 1]
+        first = (2,) if passes else (0, 1, 2)
+        identity = real.shape, shape, real.dtype
+        with _planning(identity, math.prod(shape) * components, threads) as options:
+            self._forward = [FFTW(real, lines, first, **options)]
+            self._forward += [FFTW(part, part, (axis,), **options) for part, axis in passes]
+            options["direction"] = "FFTW_BACKWARD"
+            self._inverse = [FFTW(part, part, (axis,), **options) for part, axis in passes[::-1]]
+            options["flags"] += ("FFTW_DESTROY_INPUT",)
+            self._inverse.append(FFTW(lines, back, first, **options))
+        self.values.fill(0)  # planning wrote there
 
     def forward(self) -> None:
-        self._forward.execute()
+        for part in self._padding:
+            part.fill(0)
+        for plan in self._forward:
+            plan.execute()
 
     def inverse(self) -> None:
-        self._inverse.execute()
+        for plan in self._inverse:
+            plan.execute()

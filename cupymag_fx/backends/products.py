@@ -49,7 +49,7 @@ def _twin_rows(matrix: BlockMatrix) -> np.ndarray:
     sample = {
         matrix.values[a:b].astype(np.float32).tobytes() for a, b in itertools.pairwise(middle)
     }
-    if not matrix.values.size or len(sample) > len(middle) / 4:
+    if not matrix.values.size or len(sample) > len(middle) / 4 or matrix.values.itemsize < 8:
         return own
     rounding = 1e-13 * np.abs(matrix.values).max()
     rng = np.random.default_rng(0)
@@ -128,7 +128,8 @@ class Storage:
         rows = np.column_stack(
             [column_starts, value_starts[np.cumsum(is_stored)[twins] - 1], lengths]
         )
-        arrays = {"rows": backend.indices(rows), "values": backend.upload(values)}
+        dtype = np.float32 if values.dtype == np.float32 else None
+        arrays = {"rows": backend.indices(rows), "values": backend.upload(values, dtype)}
         arrays["columns"] = backend.indices(np.pad(columns, (0, LOOKAHEAD)))
         return cls(arrays, (matrix.rows, matrix.width), bool(is_stored.all()))
 
@@ -148,6 +149,8 @@ class KernelOperator(Operator):
         self._carried, self._code, factors = row_product(
             mixing, lanes, storage.streams, storage.stencils
         )
+        if storage.arrays["values"].dtype != backend.real:
+            self._code = self._code.replace("const real* value", "const float* value")
         self._factors = backend.upload(np.array(factors or [0.0]))
 
     @property
@@ -159,9 +162,9 @@ class KernelOperator(Operator):
 
     def prepare(self, x: Array, kernel: Kernel, arrays: Sequence[Array]) -> Start:
         own = self._arrays | {"factors": self._factors, "x": x}
-        types = tuple(
-            (f"const {'int' if a.dtype == np.int32 else 'real'}", n) for n, a in own.items()
-        )
+        names = {np.dtype(np.int32): "int", np.dtype(np.float32): "float"}
+        names[np.dtype(self._backend.real)] = "real"
+        types = tuple((f"const {names[array.dtype]}", name) for name, array in own.items())
         fused = replace(
             kernel,
             arrays=types + kernel.arrays,

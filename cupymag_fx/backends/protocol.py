@@ -50,9 +50,11 @@ class Operator(ABC):
 
 
 class Transform(Protocol):
-    """An unnormalised real FFT over the grid, for all components of its own two arrays."""
+    """An unnormalised real FFT over the grid, for all components of its own arrays."""
 
-    values: Array  # (grid points, components)
+    layout: tuple[int, ...]  # of the points that the next two hold, from the grid's origin
+    values: Array  # (points, components)
+    results: Array  # of the inverse; if it is not `values` itself, those are left as they are
     spectrum: Array  # (frequencies, components, 2); the inverse transform destroys it
 
     def forward(self) -> None: ...
@@ -122,8 +124,13 @@ class Backend(ABC):
 
     @abstractmethod
     def transform(
-        self, shape: tuple[int, ...], components: int, dtype: Any = None
-    ) -> Transform: ...
+        self,
+        shape: tuple[int, ...],
+        components: int,
+        dtype: Any = None,
+        filled: tuple[int, ...] | None = None,
+    ) -> Transform:
+        """Only a block of `filled` points need hold values, or gets results. The rest are zero."""
 
     def sum_over_ranks(self, array: Array) -> None:  # noqa: B027
         """Complete an array of which each rank holds a share; one process has it all."""

@@ -20,7 +20,13 @@ def config(cell: str, nodes: int, precision: str = "double") -> dict[str, Any]:
         defect = {"shape": "ellipsoid", "radii": (box * [0.14, 0.08, 0.25]).tolist()}
     return {
         "material": {"preset": "Ni50Fe50"},
-        "mesh": {"box": box.tolist(), "size": CELL, "cell": cell, "defects": [defect]},
+        "mesh": {
+            "box": box.tolist(),
+            "size": CELL,
+            "cell": cell,
+            "defects": [defect],
+            "potential": "linear",
+        },
         "body": {"demag_factors": [0, 0, 1]},
         "study": {
             "kind": "hysteresis",

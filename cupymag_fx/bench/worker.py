@@ -21,11 +21,12 @@ from cupymag_fx.backends.selection import select
 from cupymag_fx.bench import bandwidth, problems, published, systems
 from cupymag_fx.bench.timing import best_times
 from cupymag_fx.config import loading
+from cupymag_fx.config.geometry import LINEAR
 from cupymag_fx.mesh.mesh import Mesh
 from cupymag_fx.physics import Gradient, host_matrices
 from cupymag_fx.solvers.damping import CHECK_EVERY, Damping
 from cupymag_fx.studies import stages
-from cupymag_fx.studies.engine import Engine
+from cupymag_fx.studies.engine import Basis, Engine
 
 type Record = dict[str, Any]
 
@@ -61,7 +62,9 @@ def _steps(engine: Engine, job: Record) -> Iterator[Record]:
     engines = {"": engine}
     if "term" in job["parts"]:
         case = loading.from_data(job["config"] | {"terms": [_ONE_MORE_TERM]}, Path())
-        engines["with one more term"] = Engine(case, engine.model.backend, engine.mesh)
+        engines["with one more term"] = Engine(
+            case, engine.model.backend, Basis(engine.mesh, LINEAR)
+        )
     runs = list(map(_Stepping, engines.values()))
     answer = runs[0].change_in_one_step()
     tasks = [partial(run.advance, CHECK_EVERY) for run in runs]
@@ -107,7 +110,7 @@ def records(job: Record) -> list[Record]:
     backend = select(job["backend"], case.config.solver.precision)
     with np.load(job["mesh"]) as arrays:
         mesh = Mesh(**arrays)
-    engine = Engine(case, backend, mesh)
+    engine = Engine(case, backend, Basis(mesh, LINEAR))
     found = []
     engine.reserve(has_time=False)
     peaks = backend.comm.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)

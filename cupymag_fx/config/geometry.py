@@ -12,6 +12,10 @@ from cupymag_fx.config.quantities import Triple, to_si
 from cupymag_fx.config.section import ConfigPath, Section, choice
 from cupymag_fx.config.shapes import Extent, Shape
 
+ACCURATE = "accurate"
+LINEAR = "linear"
+QUADRATIC = "quadratic"
+CELL_MEANS = "cell means"  # what `accurate` was on a grid in checkpoint format 2
 FACES = tuple(axis + end for axis in "xyz" for end in ("min", "max"))
 
 
@@ -45,7 +49,11 @@ class MeshSpec(Section):
     size: Annotated[Triple[Extent], BeforeValidator(_per_axis)] | None = None
     cell: Annotated[Literal["hex", "tet"], choice("hex", "tet")] | None = None
     periodic: Annotated[str, BeforeValidator(_axes)] | None = None
-    potential: Annotated[Literal["linear", "accurate"], choice("linear", "accurate")] | None = None
+    potential: (
+        Annotated[Literal["accurate", "linear", "quadratic"], choice(ACCURATE, LINEAR, QUADRATIC)]
+        | None
+    ) = None
+    uniform_along: Annotated[Literal["x", "y", "z"], choice("x", "y", "z")] | None = None
     clamped: Annotated[tuple[Any, ...], BeforeValidator(_tags)] = ()
     defect_size: Extent | None = None
     geometry: ConfigPath | None = None
@@ -68,6 +76,8 @@ class MeshSpec(Section):
         for key in generated if self.file else () if self.geometry else read:
             if getattr(self, key):
                 raise ValueError(f"'{key}' {'cannot go with' if self.file else 'needs'} 'file'")
+        if self.uniform_along and (self.cell == "tet" or self.geometry):
+            raise ValueError("'uniform_along' needs a grid of hexahedra")
         if self.refine and not self.file:
             raise ValueError("'refine' needs 'file'; lower 'size' instead")
         if self.file and not self.unit:
@@ -104,7 +114,7 @@ class MeshSpec(Section):
 
     @property
     def is_accurate(self) -> bool:
-        return self.potential == "accurate" if self.potential else not all(self.is_periodic)
+        return self.potential != LINEAR
 
     @property
     def has_air_around_particles(self) -> bool:

@@ -1,4 +1,4 @@
-"""The exact energy of charges that are uniform on the cells and the faces of a grid, by FFT.
+"""The exact energy between charges on the cells, the faces or the points of a grid.
 
 1/r = (2/√π) ∫ exp(-t² r²) dt, and for each t the mean over two cells or faces is a product of three
 means along the axes. Periodic axes sum their factor over its images, and open ones are padded.
@@ -7,18 +7,30 @@ means along the axes. Periodic axes sum their factor over its images, and open o
 import itertools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, special
 
-from cupymag_fx.backends.protocol import Backend
-from cupymag_fx.kernels import Array, Results, Shared, Values, pointwise
-from cupymag_fx.linalg.systems import System
-
-CELL = 3  # a kind of charge; the others are the faces across each axis, at a cell's lower end
+CELL = 3  # a kind of charge; 0 to 2 are the faces across each axis, at a cell's lower end
+POINT = 4
 _LOG_STEP = 0.25
-_THIN = 2  # cells. Along so short an open axis, every layer is a channel and there is no FFT.
 _GAUSS = np.polynomial.legendre.leggauss(8)
+
+
+class Piece(NamedTuple):
+    kind: int
+    offset: tuple[int, ...] = (0, 0, 0)  # in cells
+    weight: float = 1.0
+
+    def is_spread(self, axis: int) -> bool:
+        return self.kind not in (axis, POINT)
+
+    def place(self, axis: int) -> float:
+        return self.offset[axis] + self.is_spread(axis) / 2
+
+
+type Charge = Sequence[Piece]
 
 
 def _mean(t: np.ndarray, d: np.ndarray, widths: int) -> np.ndarray:
@@ -27,11 +39,8 @@ def _mean(t: np.ndarray, d: np.ndarray, widths: int) -> np.ndarray:
     if widths == 0:
         return np.exp(-((t * d) ** 2))
     if widths == 1:
-        closed = (
-            math.sqrt(math.pi)
-            / (2 * t)
-            * (special.erfc(t * (d - 0.5)) - special.erfc(t * (d + 0.5)))
-        )
+        ends = special.erfc(t * (d - 0.5)) - special.erfc(t * (d + 0.5))
+        closed = math.sqrt(math.pi) / (2 * t) * ends
         offsets = _GAUSS[0] / 2
         weights = _GAUSS[1] / 2
     else:
@@ -52,122 +61,98 @@ def _periodic_factor(t: np.ndarray, size: int, shift: float, widths: int) -> np.
     result = np.zeros((len(t), size), dtype=complex)
     offsets = np.arange(-14, 15)
     is_short = t >= 0.5
-    result[is_short] = _mean(t[is_short, None], offsets + shift, widths) @ np.exp(
-        -1j * np.outer(offsets, k)
-    )
+    phases = np.exp(-1j * np.outer(offsets, k))
+    result[is_short] = _mean(t[is_short, None], offsets + shift, widths) @ phases
     long = t[~is_short, None]
     for alias in (k - 2 * np.pi, k, k + 2 * np.pi):
         shape = np.sinc(alias / (2 * np.pi)) ** widths * np.exp(1j * alias * shift)
-        result[~is_short] += (
-            math.sqrt(math.pi) / long * np.exp(-((alias / (2 * long)) ** 2)) * shape
-        )
+        gaussian = math.sqrt(math.pi) / long * np.exp(-((alias / (2 * long)) ** 2))
+        result[~is_short] += gaussian * shape
     return result
 
 
-@pointwise
-def _coulomb(waves: Values, symbol: Values) -> Results:
-    """The symbol is Hermitian: its real part lies above the diagonal, and its imaginary below."""
-    is_upper = np.triu(np.ones(symbol.shape, bool))
-    below = np.tril(symbol, -1)
-    real = np.where(is_upper, symbol, symbol.T)
-    imaginary = below - below.T
-    re, im = waves.T
-    return {"waves": np.array([real @ re - imaginary @ im, real @ im + imaginary @ re]).T}
-
-
-class ChargeGrid:
-    """Where each charge stands in the FFT's array."""
+class Coulomb:
+    """1/(4π r) on a grid. Along an axis of `sizes` 1 that is open, offsets stay explicit."""
 
     def __init__(
         self,
-        cells: Sequence[int],
         spacing: np.ndarray,
+        sizes: Sequence[int],
         periodic: Sequence[bool],
-        kinds: Sequence[int],
+        sharpest: float = 1e8,
     ) -> None:
-        self.cells = cells
+        """`sharpest` ends the integral, in inverse cells, and so rounds 1/r off at the origin."""
         self.spacing = spacing
+        self.sizes = sizes
         self.periodic = periodic
-        thin = min(range(3), key=lambda a: (periodic[a], cells[a]))
-        self._thin = thin if not periodic[thin] and cells[thin] <= _THIN else None
-        self.sizes = [
-            n if wraps else fft.next_fast_len(2 * n, True) for n, wraps in zip(cells, periodic)
-        ]
-        self.channels = [(kind, 0) for kind in kinds]
-        if self._thin is not None:
-            self.sizes[thin] = 1
-            self.channels = [
-                (k, layer) for k in kinds for layer in range(cells[thin] + (k == thin))
-            ]
-        self._order = sorted(
-            range(3), key=lambda a: self.sizes[a] > 1
-        )  # the real FFT halves the last
-        self.shape = tuple(self.sizes[a] for a in self._order)
-        self.size = math.prod(self.shape) * len(self.channels)
+        self._longest = max(spacing * sizes)
+        top = math.log(sharpest / spacing.min()) - _LOG_STEP / 2
+        self._t = np.exp(np.arange(top, math.log(1e-7 / self._longest), -_LOG_STEP))
+        self._weights = self._t * _LOG_STEP / (2 * math.pi**1.5)
+        self._means: dict[tuple[int, int], np.ndarray] = {}
 
-    def slots(self, kind: int, indices: np.ndarray) -> np.ndarray:
-        point = np.ravel_multi_index(tuple(indices.T[self._order]), self.shape, mode="wrap")
-        layer = 0 if self._thin is None else indices[:, self._thin]
-        return point * len(self.channels) + self.channels.index((kind, 0)) + layer
+    def _at(self, axis: int, distances: np.ndarray, widths: int) -> np.ndarray:
+        """(t, distances), for whole or half numbers of cells."""
+        halves = np.rint(2 * np.abs(distances)).astype(int)
+        known = self._means.get((axis, widths))
+        if known is None or known.shape[1] <= halves.max():
+            t = self._t[:, None] * self.spacing[axis]
+            known = self._means[axis, widths] = _mean(t, np.arange(halves.max() + 9) / 2, widths)
+        return known[:, halves]
 
-    def _factor(
-        self, t: np.ndarray, axis: int, one: tuple[int, int], other: tuple[int, int]
-    ) -> np.ndarray:
-        t = t * self.spacing[axis]
+    def _waves(self, axis: int, one: Piece, other: Piece) -> np.ndarray:
         size = self.sizes[axis]
-        spread = (one[0] != axis, other[0] != axis)
-        shift = (spread[0] - spread[1]) / 2
-        widths = sum(spread)
+        shift = one.place(axis) - other.place(axis)
+        widths = one.is_spread(axis) + other.is_spread(axis)
         if self.periodic[axis]:
-            return _periodic_factor(t, size, shift, widths)
-        if axis == self._thin:
-            return _mean(t[:, None], np.array([one[1] - other[1] + shift]), widths) + 0j
+            return _periodic_factor(self._t * self.spacing[axis], size, shift, widths)
+        if size == 1:
+            return self._at(axis, np.array([shift]), widths) + 0j
         distances = (np.arange(size) + shift + size / 2) % size - size / 2
-        return fft.fft(_mean(t[:, None], distances, widths))
+        return fft.fft(self._at(axis, distances, widths))
 
-    def symbol(self) -> np.ndarray:
-        longest = max(self.spacing * self.cells)
-        count = len(self.channels)
-        t = np.exp(
-            np.arange(math.log(1e-7 / longest), math.log(1e8 / self.spacing.min()), _LOG_STEP)
-        )
-        weights = t * _LOG_STEP / (2 * math.pi**1.5) / math.prod(self.shape)
+    def _spectrum(self, one: Piece, other: Piece, order: Sequence[int]) -> np.ndarray:
+        weights = one.weight * other.weight * self._weights / math.prod(self.sizes)
         # The body is neutral, so a constant does nothing, and at long range it would be huge.
-        constant = (t * longest < 1) * weights
+        constant = (self._t * self._longest < 1) * weights
         for size, h, wraps in zip(self.sizes, self.spacing, self.periodic):
-            constant = constant * (math.sqrt(math.pi) / (t * h) if wraps else size)
-        half = self.shape[2] // 2 + 1
-        packed = np.zeros((self.shape[0] * self.shape[1] * half, count, count))
-        for i, j in itertools.combinations_with_replacement(range(count), 2):
-            a, b, c = (
-                self._factor(t, axis, self.channels[i], self.channels[j]) for axis in self._order
-            )
-            waves = np.array([(weights * row * b.T) @ c[:, :half] for row in a.T]).ravel()
-            waves[0] = (weights * a[:, 0] * b[:, 0] * c[:, 0] - constant).sum()
-            packed[:, j, i] = -waves.imag
-            packed[:, i, j] = waves.real
+            constant = constant * (math.sqrt(math.pi) / (self._t * h) if wraps else size)
+        a, b, c = (self._waves(axis, one, other) for axis in order)
+        if all(one.is_spread(axis) == other.is_spread(axis) for axis in range(3)):
+            a, b, c = a.real, b.real, c.real.copy()
+        c = c[:, : c.shape[1] // 2 + 1]
+        waves = np.array([(weights * row * b.T) @ c for row in a.T]).ravel()
+        waves[0] = (weights * a[:, 0] * b[:, 0] * c[:, 0] - constant).sum()
+        return waves
+
+    def symbol(self, channels: Sequence[Charge], order: Sequence[int]) -> np.ndarray:
+        """It is Hermitian: its real part lies above the diagonal, and its imaginary below."""
+        a, b, c = (self.sizes[axis] for axis in order)
+        packed = np.zeros((a * b * (c // 2 + 1), len(channels), len(channels)))
+        for i, j in itertools.combinations_with_replacement(range(len(channels)), 2):
+            pairs = itertools.product(channels[i], channels[j])
+            waves = sum(self._spectrum(one, other, order) for one, other in pairs)
+            packed[:, j, i] = -np.imag(waves)
+            packed[:, i, j] = np.real(waves)
         return packed
 
+    def between(self, one: Charge, other: Charge, offsets: Sequence[np.ndarray]) -> np.ndarray:
+        """The energy of `one` with `other` moved by each of a block of offsets, with no images."""
+        total = np.zeros([len(line) for line in offsets])
+        for first, second in itertools.product(one, other):
+            a, b, c = (
+                self._at(
+                    axis,
+                    line + second.place(axis) - first.place(axis),
+                    first.is_spread(axis) + second.is_spread(axis),
+                )
+                for axis, line in enumerate(offsets)
+            )
+            weights = first.weight * second.weight * self._weights
+            total += (weights * a.T[:, None] * b.T) @ c
+        return total
 
-class CoulombSystem(System):
-    """From the charges to their mean potentials. Every rank has the whole grid."""
 
-    method = "exact FFT of cell and face charges"
-    is_exact = True
-
-    def __init__(self, backend: Backend, grid: ChargeGrid) -> None:
-        self._backend = backend
-        self._transform = backend.transform(grid.shape, len(grid.channels))
-        self.rhs = self._transform.values.reshape(grid.size, 1)
-        symbol = backend.upload(grid.symbol())
-        self._multiply = _coulomb.bind(backend, waves=self._transform.spectrum, symbol=symbol)
-
-    def solve(self, error: float, leftover: Shared) -> Array:
-        return self.solve_from_zero(0)
-
-    def solve_from_zero(self, reduction: float) -> Array:
-        self._backend.sum_over_ranks(self.rhs)
-        self._transform.forward()
-        self._multiply.start()
-        self._transform.inverse()
-        return self.rhs
+def padded(filled: int) -> int:
+    """The size of a transform in which so many places see no image of each other."""
+    return 1 if filled == 1 else 2 * fft.next_fast_len(filled - 1, real=True)

@@ -20,21 +20,25 @@ class Grid:
     Open axes are longer by a quarter, so that what lies at their two ends does not touch.
     """
 
-    def __init__(self, backend: Backend, layout: Layout) -> None:
+    def __init__(self, backend: Backend, layout: Layout, flat: int | None = None) -> None:
         self._backend = backend
         self.layout = layout
         mesh = layout.mesh
         cells = np.array(layout.grid_shape or self._auxiliary_shape())
+        periodic = np.array(mesh.periodic)
+        if flat is not None:  # one place stands for all along that axis
+            cells[flat] = 1
+            periodic[flat] = True
         padded = [
             n + 1 if n < 8 else fft.next_fast_len(n + 1 + n // 4, True) for n in cells.tolist()
         ]
-        self.shape = tuple(np.where(mesh.periodic, cells, padded).tolist())
+        self.shape = tuple(np.where(periodic, cells, padded).tolist())
         self.size = math.prod(self.shape)
         self._edges = mesh.box / cells
         self.spacing = self._edges / layout.length
         # A node on an open face has half the weight of the grid's, and a smooth field's extension
         # over the padding adds to its energy.
-        lumping = np.where(mesh.periodic, 1, (cells + 1) / cells).prod()
+        lumping = np.where(periodic, 1, (cells + 1) / cells).prod()
         self.stiffening = float(np.sqrt(lumping * self.size / cells.prod()))
         self._transfers: dict[Nodes, tuple[Operator, Operator]] = {}
 

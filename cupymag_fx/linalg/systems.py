@@ -11,7 +11,6 @@ from cupymag_fx.backends.stencils import Matrix
 from cupymag_fx.errors import RunError
 from cupymag_fx.kernels import (
     Array,
-    Indexed,
     Launcher,
     Results,
     Shared,
@@ -61,8 +60,7 @@ class System(ABC):
 
     method: str
     rhs: Array
-    loaded: Indexed | None = None  # the rows of `rhs` that a load fills, if the rest are to be zero
-    is_exact = False
+    is_exact = False  # asked for no error, it has only rounding's, and still does not iterate
     iterations = 0
 
     @abstractmethod

@@ -1,11 +1,13 @@
 """The order of the merged nodes in memory, and which rank owns each."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from cupymag_fx.mesh import surfaces
+from cupymag_fx.mesh.edges import HEX_EDGES
 from cupymag_fx.mesh.mesh import MAGNET
 from cupymag_fx.mesh.periodic import Pairing
 from cupymag_fx.mesh.phases import Phases
@@ -23,6 +25,23 @@ class Nodes:
     serial_order: np.ndarray | slice  # sorts them as one rank alone would
     owned: slice
     comm: Any
+    # Where one stands for several: all those merged nodes, and which of these stands for each.
+    members: np.ndarray | None = None
+    owners: np.ndarray | None = None
+
+    @property
+    def all_members(self) -> tuple[np.ndarray, np.ndarray]:
+        if self.members is None or self.owners is None:
+            return self.merged, np.arange(self.total)
+        return self.members, self.owners
+
+    @property
+    def own_members(self) -> tuple[np.ndarray, np.ndarray]:
+        """The merged nodes that this rank's stand for, and the row of each."""
+        if self.members is None or self.owners is None:
+            return self.merged[self.owned], np.arange(self.count)
+        is_own = (self.owners >= self.owned.start) & (self.owners < self.owned.stop)
+        return self.members[is_own], self.owners[is_own] - self.owned.start
 
     @property
     def total(self) -> int:
@@ -77,6 +96,12 @@ class Layout:
         node_ranks = np.zeros(len(mesh.points), dtype=np.int32)
         for rank in range(1, comm.size):
             node_ranks[mesh.cells[cell_ranks == rank]] = rank
+        if grid and mesh.uniform_along is not None and comm.size > 1:
+            # A column of nodes stays on one rank.
+            column = tuple(np.delete(grid[1], mesh.uniform_along, axis=1).T)
+            of_column = np.zeros(np.delete(grid[0], mesh.uniform_along) + 1, np.int32)
+            np.maximum.at(of_column, column, node_ranks)
+            node_ranks = of_column[column]
         by_rank = np.argsort(node_ranks[pairing.kept][order], kind="stable")
         order = order[by_rank]
         kept = pairing.kept[order]
@@ -101,7 +126,31 @@ class Layout:
         in_magnet[mesh.cells[mesh.regions == MAGNET]] = 1
         magnetic = np.flatnonzero(abs(self.prolongation).T @ in_magnet)
         self.magnetic = self.all if len(magnetic) == len(kept) else nodes(magnetic)
+        if mesh.uniform_along is not None:
+            firsts, owners = self._columns(magnetic, mesh.uniform_along)
+            own = nodes(magnetic[firsts])
+            heights = self.all.points[magnetic, mesh.uniform_along]
+            own.points[:, mesh.uniform_along] = np.bincount(owners, heights) / np.bincount(owners)
+            self.magnetic = replace(own, members=magnetic, owners=owners)
         self.length = float(mesh.box.prod() / len(kept)) ** (1 / 3)
+
+    def _columns(self, magnetic: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        """Nodes that the magnet's edges join along an axis: the first of each column, and each
+        one's column."""
+        assert self.lattice
+        edges = self.mesh.cells[self.mesh.regions == MAGNET][:, HEX_EDGES].reshape(-1, 2)
+        edges = edges[np.ptp(self.lattice[1][edges, axis], axis=1) > 0]
+        labels = surfaces.components(self.prolongation.indices[edges], self.all.total)[magnetic]
+        _, firsts, columns = np.unique(labels, return_index=True, return_inverse=True)
+        return np.sort(firsts), np.argsort(np.argsort(firsts))[columns]
+
+    def from_magnetic(self) -> sparse.csr_array:
+        """The prolongation from the magnet's nodes."""
+        members, owners = self.magnetic.all_members
+        shape = self.all.total, self.magnetic.total
+        return self.prolongation @ sparse.csr_array(
+            (np.ones(len(members)), (members, owners)), shape
+        )
 
     def local_cells(self, region: int) -> np.ndarray:
         """The cells of a region that this rank owns or needs for its own rows, in memory order."""
@@ -116,7 +165,10 @@ class Layout:
         merged = values
         if nodes is not self.all:
             merged = np.zeros((self.all.total, *values.shape[1:]), values.dtype)
-            merged[nodes.merged] = values
+            if nodes.owners is None:
+                merged[nodes.merged] = values
+            else:
+                merged[nodes.members] = values[nodes.owners]
         if self.is_matching:
             return merged.take(self.prolongation.indices, axis=0)
         return (self.prolongation @ merged.reshape(len(merged), -1)).reshape(-1, *values.shape[1:])

@@ -34,6 +34,7 @@ class Mesh:
     grains: np.ndarray | None = None  # (cells,), as places in the next two
     grain_numbers: np.ndarray | None = None  # by which users know them
     orientations: np.ndarray | None = None  # (grains, 3, 3), from crystal axes to the box's
+    uniform_along: int | None = None  # the axis along which each layer has one m
 
     def part(self, is_kept: np.ndarray) -> "Mesh":
         used, cells = np.unique(self.cells[is_kept], return_inverse=True)

@@ -8,7 +8,7 @@ from cupymag_fx.mesh.mesh import MAGNET
 
 
 class Shares:
-    """Those of the magnet, in the order of their nodes, whose ranks own them."""
+    """Those of the magnet, in the order of their merged nodes, whose ranks own them."""
 
     def __init__(self, layout: Layout) -> None:
         mesh = layout.mesh
@@ -30,6 +30,6 @@ class Shares:
         places = everywhere.mesh_nodes[self.merged], everywhere.points[self.merged]
         owned = slice(int(first), int(end))
         self.nodes = Nodes(np.arange(len(codes)), *places, slice(None), owned, layout.comm)
-        own_nodes = layout.magnetic.merged[layout.magnetic.owned]
-        self.own_nodes = np.searchsorted(own_nodes, self.merged[owned])
+        members, owners = layout.magnetic.own_members
+        self.own_nodes = owners[np.searchsorted(members, self.merged[owned])]
         self.own_phases = self.phases[owned]

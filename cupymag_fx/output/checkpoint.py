@@ -18,7 +18,7 @@ NAME = "checkpoint.h5"
 JOURNAL = "checkpoint.rows"
 FORMAT = "cupymag-fx checkpoint"
 VERSION = 3
-_RECORD = ("physics", "study", "counters", "settings", "fingerprints")
+_RECORD = ("physics", "study", "counters", "settings", "fingerprints", "potential")
 _SHORT_TABLE = 2000  # values
 
 
@@ -54,6 +54,7 @@ class Checkpoint:
     counters: dict[str, float]
     settings: list[dict[str, Any]] = field(default_factory=list)  # `first_row` and its `solver`
     fingerprints: dict[str, list[float]] = field(default_factory=dict)
+    potential: str | None = None  # formats 1 and 2 have it in their `physics` alone
 
     def save(self, path: Path, journal: Journal | None = None) -> None:
         record = {key: getattr(self, key) for key in _RECORD}

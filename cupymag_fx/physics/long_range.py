@@ -10,7 +10,6 @@ from cupymag_fx.assembly.assembler import restrict
 from cupymag_fx.backends.stencils import Matrix, stacked
 from cupymag_fx.kernels import Array, Launcher, Results, Sum, Values, pointwise
 from cupymag_fx.kernels.scalars import Scalar, parameters
-from cupymag_fx.linalg import vectors
 from cupymag_fx.linalg.systems import System
 from cupymag_fx.mesh.layout import Nodes
 from cupymag_fx.physics.part import Filled, Part, derivative, program
@@ -72,7 +71,7 @@ class LongRange(Part):
         self._sources = backend.zeros(self.scatter.input_shape)
         self._solution = backend.zeros(self.gather.input_shape)
         self._moved_solution = backend.zeros(self.gather.input_shape)
-        sides = (term.system.loaded or term.system.rhs for term in terms)
+        sides = (term.system.rhs for term in terms)
         self._right_sides = dict(zip(("first", "second"), sides))
         self._compile_sources(mixing)
         self._read_graphs()
@@ -104,8 +103,6 @@ class LongRange(Part):
 
     def _scatter(self) -> None:
         width = self.terms[0].system.rhs.shape[1]
-        for term in (term for term in self.terms if term.system.loaded):
-            self._run(vectors.clear, x=term.system.rhs)
         loads = self.scatter @ self._sources
         self._run(_split_loads, y=loads, first_width=width, **self._right_sides)
 

@@ -105,7 +105,13 @@ def _crystal(config: Config, assembler: Assembler, media: Media, units: Units) -
 
 
 def _couplings(
-    config: Config, assembler: Assembler, media: Media, matter: Matter, grid: Grid, units: Units
+    config: Config,
+    potential: str,
+    assembler: Assembler,
+    media: Media,
+    matter: Matter,
+    grid: Grid,
+    units: Units,
 ) -> list[Coupling]:
     if not (config.demag or config.coupled):
         return []
@@ -116,7 +122,7 @@ def _couplings(
     couplings = []
     if config.demag:
         stray = Magnetostatics(assembler, media, matter.home, sides, units, config.body.factors)
-        couplings.append(stray.coupling(spec.is_accurate, grid, choice))
+        couplings.append(stray.coupling(potential, grid, choice))
     if config.coupled:
         crystal = _crystal(config, assembler, media, units)
         loading = Loading(config.stress.voigt, spec.clamped)
@@ -145,7 +151,7 @@ def _refuse_unreachable_torque(solver: Solver, model: Model) -> None:
         )
 
 
-def lowered(config: Config, mesh: Mesh, backend: Backend) -> Lowered:
+def lowered(config: Config, mesh: Mesh, potential: str, backend: Backend) -> Lowered:
     assembler = Assembler(mesh, backend.comm)
     layout = assembler.layout
     units = Units(config.material.Ms, layout.length)
@@ -166,7 +172,7 @@ def lowered(config: Config, mesh: Mesh, backend: Backend) -> Lowered:
     local = parts[matter.local][0]
     quadratic = [term for term in terms if term.kind is Kind.QUADRATIC]
     parts.setdefault(home, []).append(QuadraticTerms(home, assembler, units, quadratic))
-    couplings = _couplings(config, assembler, media, matter, grid, units)
+    couplings = _couplings(config, potential, assembler, media, matter, grid, units)
     long_range = in_passes(couplings, layout.all)
     for part in long_range:
         parts[part.support].append(part)
@@ -179,8 +185,9 @@ def lowered(config: Config, mesh: Mesh, backend: Backend) -> Lowered:
     exchange = matter.mean(media.by_phase("A")) / units.exchange
     softness = _local_stiffness(local, matter, couplings)
     factors = config.body.factors if config.demag else None
+    own_grid = grid if mesh.uniform_along is None else Grid(backend, layout, mesh.uniform_along)
     preconditioner = partial(
-        HessianPreconditioner, matter, grid, factors, exchange, diffusion.diagonal, softness
+        HessianPreconditioner, matter, own_grid, factors, exchange, diffusion.diagonal, softness
     )
     stiffness = Stiffness(exchange, softness, diffusion, preconditioner)
     model = Model(home, units, energy, stiffness, gyration, work)

@@ -113,9 +113,10 @@ class HessianPreconditioner:
         self._symbol = backend.upload(np.column_stack([symbol[:, a, b] for a, b in PAIRS]))
         self._at_nodes: Indexed | None = None
         self._local: Array = 0.0
-        if grid.layout.grid_shape:
-            places = grid.index(np.rint(grid.position(home.nodes.own_points)).astype(int))
-            self._at_nodes = Indexed(self._transform.values, backend.indices(places))
+        places = grid.index(np.rint(grid.position(home.nodes.points)).astype(int))
+        if grid.layout.grid_shape and np.bincount(places).max() == 1:
+            rows = backend.indices(places[home.nodes.owned])
+            self._at_nodes = Indexed(self._transform.values, rows)
         else:
             self._from_grid, self._to_grid = grid.transfer(home.nodes, 3)
             # What varies faster than an auxiliary grid resolves is scaled node by node.

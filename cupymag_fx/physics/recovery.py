@@ -31,7 +31,10 @@ class Sides:
         self._charges: dict[tuple[int, ...], Matrix] = {}
         symbols = assembler.symbols
         defects = set(assembler.regions) - {MAGNET}
-        rows = layout.magnetic.merged[layout.magnetic.owned] - layout.all.owned.start
+        rows = layout.magnetic.own_members[0] - layout.all.owned.start
+        if layout.magnetic.owners is not None:
+            lumped = gspm.mass(1, symbols.test(), symbols.dx_magnet)
+            volumes = assembler.vector(lumped, layout.all)[rows, 0] / layout.length**3
         # The regions of each side, the nodes that take it, and their volumes there.
         self.sides: list[tuple[tuple[int, ...], np.ndarray, np.ndarray]] = [
             ((MAGNET,), rows, volumes)

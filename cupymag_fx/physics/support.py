@@ -112,10 +112,11 @@ class AtShares(AtNodes):
 
     def back(self, terms: int) -> Operator:
         shares = len(self.owners)
-        starts = np.searchsorted(self.owners, np.arange(self._count + 1))
+        order = np.argsort(self.owners, kind="stable")
+        starts = np.searchsorted(self.owners[order], np.arange(self._count + 1))
         ones = np.ones((shares, 1))
         mixing = np.eye(3 * terms)[None]
-        return self.backend.operator(BlockMatrix(starts, np.arange(shares), ones, mixing, shares))
+        return self.backend.operator(BlockMatrix(starts, order, ones, mixing, shares))
 
 
 class AtPoints(Support):

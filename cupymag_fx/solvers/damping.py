@@ -40,7 +40,7 @@ class Damping(Method):
             self.run(vectors.copy, x=at.m, out=saved)
             while True:
                 before = at.state
-                error = 0.02 * max(before.rms_torque, 0.1 * self.goal)
+                error = 0.02 * max(before.rms_torque, 0.1 * self.goal) * (not self.magnet.is_exact)
                 for index in range(steps):
                     self.stepper.step(at, error)
                     at = self.magnet.evaluate(at.m, error, at.gradient)

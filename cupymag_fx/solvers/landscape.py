@@ -39,7 +39,7 @@ class Landscape(Protocol):
     diffusion: Diffusion  # system (c), whose L is the exchange energy's Hessian
     exchange: float  # the size of L's entries
     local_stiffness: float  # a typical curvature of the anisotropy, and of the elastic energy
-    is_exact: bool  # evaluations have no error but rounding
+    is_exact: bool  # evaluations that allow no error still need no iteration
 
     @property
     def has_energy(self) -> bool:

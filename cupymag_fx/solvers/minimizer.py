@@ -226,7 +226,9 @@ class Minimizer(Method):
             while torque > self.goal and self.steps < last_step:
                 self.steps += 1
                 self._find_direction(at, d, z)
-                trial = self._search(at, d, pair, boost, 0.01 * max(rms_torque, 0.03 * self.goal))
+                # Where accuracy is cheap it is kept, since noise breaks a state's symmetry.
+                error = 0.01 * max(rms_torque, 0.03 * self.goal) * (not self.magnet.is_exact)
+                trial = self._search(at, d, pair, boost, error)
                 self._learn(trial, pair)
                 # Where the energy curves down there is no model to trust, so lengthen the steps.
                 boost = 3 * trial.step if trial.after < 0.999 * trial.before < 0 else 1.0

@@ -4,12 +4,15 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy as np
+
 from cupymag_fx.config.schema import Config, Solver
-from cupymag_fx.mesh.mesh import Mesh
+from cupymag_fx.mesh.mesh import MAGNET, Mesh
 
 log = logging.getLogger(__name__)
 
 STEEPEST = 30.0  # degrees
+_THICK = 2.0  # exchange or wall lengths, for a layer with one m
 _COARSE_EXCHANGE = 5.0  # cells, in exchange lengths
 _COARSE_WALL = 2.0  # and in wall lengths
 
@@ -73,7 +76,29 @@ def _coarse_cells(config: Config, mesh: Mesh) -> None:
     )
 
 
+def _thick_layers(config: Config, mesh: Mesh) -> None:
+    if (axis := mesh.uniform_along) is None or not mesh.grid:
+        return
+    counts, positions = mesh.grid
+    is_magnetic = np.zeros(counts, bool)
+    is_magnetic[tuple(positions[mesh.cells[mesh.regions == MAGNET]].min(axis=1).T)] = True
+    run = longest = np.zeros((), int)
+    for layer in np.moveaxis(is_magnetic, axis, 0):
+        run = (run + 1) * layer
+        longest = np.maximum(longest, run.max())
+    thickness = longest * mesh.box[axis] / counts[axis]
+    length = min(min(m.exchange_length, m.wall_length) for m in config.in_mesh)
+    if thickness > _THICK * length:
+        log.warning(
+            "mesh.uniform_along: a layer of %.3g m is too thick for one m, at %.3g times the "
+            "%.3g m over which m can turn. Walls and cores then cannot bend, so check the result "
+            "without it",
+            *(thickness, thickness / length, length),
+        )
+
+
 def warn_of_doubtful_input(config: Config, mesh: Mesh) -> None:
+    _thick_layers(config, mesh)
     _coarse_cells(config, mesh)
     for slip in config.material.slips_of_units():
         log.warning("material.%s", slip)

@@ -1,8 +1,9 @@
 """A case set up on a backend: its mesh, its model, its first state and its solvers."""
 
+import logging
 import time
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,10 +12,11 @@ import numpy as np
 
 from cupymag_fx.backends.protocol import Backend
 from cupymag_fx.config.functions import Function
+from cupymag_fx.config.geometry import ACCURATE, LINEAR
 from cupymag_fx.config.loading import Case
 from cupymag_fx.config.schema import Config
 from cupymag_fx.config.studies import Dynamics, Stage
-from cupymag_fx.errors import InputError, blaming
+from cupymag_fx.errors import InputError, TooLarge, blaming
 from cupymag_fx.mesh import volumes
 from cupymag_fx.mesh.build import build
 from cupymag_fx.mesh.mesh import Mesh
@@ -30,42 +32,73 @@ from cupymag_fx.solvers.thermal import Thermal
 from cupymag_fx.studies import saved_states
 from cupymag_fx.studies.cautions import collecting, warn_of_doubtful_input
 
+log = logging.getLogger(__name__)
+
 _WORK_ARRAYS = {False: 7, True: 11}  # without and with time
 
 
-def _mesh_and_state(config: Config, share: float | None) -> tuple[Mesh, np.ndarray | None]:
-    """The mesh, and m on its nodes if the initial state is a saved one."""
-    mesh = build(config.mesh, config.coupled, share, config.places)
-    if not isinstance(config.initial, Path):
-        return mesh, None
+@dataclass(frozen=True)
+class Basis:
+    """The discretisation, which a resumed run keeps whatever the defaults have become."""
+
+    mesh: Mesh
+    potential: str
+
+
+def _basis(config: Config, share: float | None) -> Basis:
+    spec = config.mesh
+    try:
+        return Basis(build(spec, config.coupled, share, config.places), spec.potential or ACCURATE)
+    except TooLarge:
+        if spec.potential or not all(spec.is_periodic):
+            raise
+    mesh = build(
+        spec.model_copy(update={"potential": LINEAR}), config.coupled, share, config.places
+    )
+    if config.demag:
+        log.warning(
+            "mesh.potential: the accurate one does not fit in memory, so the linear one serves. "
+            "Its energies are too low where m varies or meets a surface"
+        )
+    return Basis(mesh, LINEAR)
+
+
+def _saved_state(initial: Path, mesh: Mesh) -> np.ndarray:
     with blaming("initial"):
-        return mesh, saved_states.on_mesh(config.initial, mesh)
+        return saved_states.on_mesh(initial, mesh)
 
 
 class Engine:
-    def __init__(self, case: Case, backend: Backend, mesh: Mesh | None = None) -> None:
-        """Given a mesh, such as a checkpoint's, it leaves the first state to the caller."""
+    def __init__(self, case: Case, backend: Backend, basis: Basis | None = None) -> None:
+        """Given a basis, such as a checkpoint's, it leaves the first state to the caller."""
         started = time.perf_counter()
         self.warnings = list[str]()
         with collecting(self.warnings):
-            self._set_up(case, backend, mesh)
+            self._set_up(case, backend, basis)
         self.setup_seconds = time.perf_counter() - started
 
-    def _set_up(self, case: Case, backend: Backend, mesh: Mesh | None) -> None:
+    def _set_up(self, case: Case, backend: Backend, basis: Basis | None) -> None:
         config = case.config
         comm = backend.comm
         try_terms(config)
         initial: Any = (1.0, 0.0, 0.0)
-        if mesh is None:
-            mesh, saved = on_first_rank(comm, lambda: _mesh_and_state(config, backend.memory_share))
-            initial = config.initial if saved is None else saved
-        if mesh.periodic != config.mesh.is_periodic:
-            mesh = replace(mesh, periodic=config.mesh.is_periodic)
+        if basis is None:
+            basis = new = on_first_rank(comm, lambda: _basis(config, backend.memory_share))
+            initial = config.initial
+            if isinstance(path := config.initial, Path):
+                initial = on_first_rank(comm, lambda: _saved_state(path, new.mesh))
+        mesh = basis.mesh
+        self.potential = basis.potential
+        axis = "xyz".index(config.mesh.uniform_along) if config.mesh.uniform_along else None
+        if (mesh.periodic, mesh.uniform_along) != (config.mesh.is_periodic, axis):
+            mesh = replace(mesh, periodic=config.mesh.is_periodic, uniform_along=axis)
+        if axis is not None and not mesh.grid:
+            raise InputError("mesh.uniform_along needs a uniform grid of hexahedra")
         warn_of_doubtful_input(config, mesh)
         self.volumes = volumes.measured(config.mesh, mesh)
         self.case = case
         self.mesh = mesh
-        self.model, self.readout, self.functions = lowered(config, mesh, backend)
+        self.model, self.readout, self.functions = lowered(config, mesh, self.potential, backend)
         self.m = backend.zeros((self.readout.nodes.count, 3))
         self.method = Method(self.model, config.solver)
         self.clock = Clock()

@@ -226,6 +226,7 @@ class Recorder:
             self._counters(),
             self._settings,
             self._fingerprints,
+            self._study.engine.potential,
         )
 
     def save(self) -> None:
@@ -293,6 +294,7 @@ class Recorder:
             "config": config,
             "max_angle": steepest and steepest[0],
             "warnings": self._warnings,
+            "potential": self._study.engine.potential,
         }
         if self._writes:
             write_atomically(self._path / folder.SUMMARY, json.dumps(summary, indent=2) + "\n")

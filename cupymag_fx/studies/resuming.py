@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from dataclasses import replace
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
+from cupymag_fx.config.geometry import ACCURATE, CELL_MEANS, LINEAR, QUADRATIC, MeshSpec
 from cupymag_fx.config.loading import Case
 from cupymag_fx.errors import InputError
 from cupymag_fx.interchange import hdf5
@@ -95,12 +97,30 @@ def _require_same_array(name: str, old: Any, new: Any) -> None:
         raise InputError(f"the physics has changed: the mesh has other {name} than it had")
 
 
+def potential_of(saved: Checkpoint) -> str:
+    """The one that its rows were found with."""
+    if saved.potential:
+        return saved.potential
+    spec = saved.physics["mesh"]
+    # A mesh from CAD has a size and no box, and is never periodic.
+    periodic = spec.get("periodic") or ("none" if "unit" in spec and "size" in spec else "xyz")
+    if (spec.get("potential") or (LINEAR if periodic == "xyz" else ACCURATE)) == LINEAR:
+        return LINEAR
+    mesh = replace(saved.mesh, periodic=tuple(axis in periodic for axis in "xyz"))
+    return CELL_MEANS if mesh.grid else QUADRATIC
+
+
 def require_same_case(saved: Checkpoint, case: Case, folder: Path) -> None:
-    if changes := list(_differences(_comparable(saved.physics), _comparable(case.physics()), "")):
+    old, new = _comparable(saved.physics), _comparable(case.physics())
+    if case.config.mesh.potential == potential_of(saved):  # named now, and the default then
+        old["mesh"]["potential"] = case.config.mesh.potential
+    if changes := list(_differences(old, new, "")):
         raise InputError("the physics has changed: " + "; ".join(changes))
     require_same_values(saved, initial_fingerprints(case, folder))
-    spec = case.config.mesh
-    old = saved.mesh
+    _require_same_mesh(saved.mesh, case.config.mesh)
+
+
+def _require_same_mesh(old: Mesh, spec: MeshSpec) -> None:
     if spec.file or spec.geometry:
         matching_nodes(old, new := build(spec))
         for name in ("materials", "grains", "orientations"):

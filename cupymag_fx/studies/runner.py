@@ -11,10 +11,10 @@ from typing import Any
 
 from cupymag_fx.backends.protocol import Backend
 from cupymag_fx.config import studies
+from cupymag_fx.config.geometry import ACCURATE
 from cupymag_fx.config.loading import Case
 from cupymag_fx.errors import InputError, Interrupted, RunError, blaming
 from cupymag_fx.interchange.cupymag import results as cupymag
-from cupymag_fx.mesh.mesh import Mesh
 from cupymag_fx.output import checkpoint, folder, grains
 from cupymag_fx.output.checkpoint import Checkpoint
 from cupymag_fx.output.progress import Progress
@@ -24,7 +24,7 @@ from cupymag_fx.studies import resuming
 from cupymag_fx.studies.cautions import collecting
 from cupymag_fx.studies.cupymag import CuPyMagSweep
 from cupymag_fx.studies.dynamics import Dynamics
-from cupymag_fx.studies.engine import Engine
+from cupymag_fx.studies.engine import Basis, Engine
 from cupymag_fx.studies.hysteresis.study import Hysteresis
 from cupymag_fx.studies.modes import Modes
 from cupymag_fx.studies.recorder import Recorder
@@ -164,7 +164,7 @@ def _conclude(recorder: Recorder, error: BaseException | None) -> dict[str, Any]
 def run(
     case: Case,
     backend: Backend,
-    make_engine: Callable[[Mesh | None], Engine],
+    make_engine: Callable[[Basis | None], Engine],
     path: Path,
     *,
     resume: bool = False,
@@ -180,7 +180,7 @@ def run(
             return checkpoint_to_resume(case, path, resume, overwrite)
 
         saved = on_first_rank(comm, claim)
-        engine = make_engine(saved.mesh if saved else None)
+        engine = make_engine(Basis(saved.mesh, resuming.potential_of(saved)) if saved else None)
         if saved:
             with blaming("cannot resume"):
                 nodes = resuming.matching_nodes(saved.mesh, engine.mesh)
@@ -194,6 +194,8 @@ def run(
             with blaming("cannot resume"):
                 resuming.require_same_values(saved, study.fingerprints)
             log.info("resuming after %d rows", len(saved.rows))
+            if case.config.demag and engine.potential != (case.config.mesh.potential or ACCURATE):
+                log.warning("the run keeps the potential that it began with: %s", engine.potential)
         else:
             on_first_rank(comm, lambda: clear(case, path))
         recorder = Recorder(study, case, path, saved, warnings)

@@ -13,12 +13,11 @@ from cupymag_fx.config.loading import Case
 from cupymag_fx.config.schema import strictness
 from cupymag_fx.errors import InputError, RunError
 from cupymag_fx.files import write_atomically
-from cupymag_fx.mesh.mesh import Mesh
 from cupymag_fx.output import checkpoint, folder
 from cupymag_fx.ranks import on_first_rank
 from cupymag_fx.report import page
 from cupymag_fx.studies import resuming, runner
-from cupymag_fx.studies.engine import Engine
+from cupymag_fx.studies.engine import Basis, Engine
 
 log = logging.getLogger(__name__)
 
@@ -32,11 +31,11 @@ _FINDINGS: tuple[str, ...] = (
 _FINDINGS += ("loop_area", "loop_area_bounds", "energy_product", "energy_product_bounds")
 
 
-def _claim(case: Case, path: Path, resume: bool, overwrite: bool) -> Mesh | None:
-    """Every stage is checked before any runs. Returns the mesh, if one was saved."""
+def _claim(case: Case, path: Path, resume: bool, overwrite: bool) -> Basis | None:
+    """Every stage is checked before any runs. Returns the basis, if one was saved."""
     if (path / checkpoint.NAME).exists() or not resume:
         runner.checkpoint_to_resume(case, path, False, overwrite)
-    mesh = None
+    basis = None
     is_finished = True
     for stage, subfolder in resuming.runs_of(case, path):
         saved = runner.checkpoint_to_resume(stage, subfolder, resume, overwrite)
@@ -44,8 +43,10 @@ def _claim(case: Case, path: Path, resume: bool, overwrite: bool) -> Mesh | None
             raise InputError(
                 f"cannot resume: {subfolder} follows a stage that is gone or unfinished"
             )
-        mesh, is_finished = (saved.mesh, saved.study["finished"]) if saved else (mesh, False)
-    return mesh
+        is_finished = bool(saved and saved.study["finished"])
+        if saved:
+            basis = Basis(saved.mesh, resuming.potential_of(saved))
+    return basis
 
 
 def _clear(case: Case, path: Path) -> None:
@@ -91,7 +92,7 @@ def _summarise(case: Case, path: Path, error: BaseException | None) -> dict[str,
 def run(
     case: Case,
     backend: Backend,
-    make_engine: Callable[[Mesh | None], Engine],
+    make_engine: Callable[[Basis | None], Engine],
     path: Path,
     *,
     resume: bool = False,
@@ -108,7 +109,7 @@ def run(
         return runner.run(case, backend, make_engine, path, **flags)
     with ExitStack() as stack:
 
-        def claim() -> Mesh | None:
+        def claim() -> Basis | None:
             stack.enter_context(folder.exclusive(path))
             return _claim(case, path, resume, overwrite)
 

@@ -279,7 +279,7 @@ class CuPyMagConfig(Section):
         return {
             "material": self._material(),
             "magnetoelastic": physics.magnetoelastic_coupling,
-            "mesh": self._mesh(),
+            "mesh": self._mesh() | {"potential": "linear"},
             "body": {"demag_factors": list(physics.demagnetization.model_dump().values())},
             "stress": stress,
             "initial": settings.restart_magnetization if settings.restart else list(start),

@@ -22,7 +22,7 @@ _MOST_BYTES = 2e9
 
 def _path(spec: MeshSpec) -> Path:
     digest = hashlib.sha256(repr((spec.model_dump(mode="json"), metadata.version("gmsh"))).encode())
-    for source in sorted(Path(__file__).parent.glob("*.py")):
+    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(source.read_bytes())
     return cache_folder("meshes") / f"{digest.hexdigest()[:32]}.npz"
 

@@ -1,12 +1,15 @@
 """Choose the potential that suits a mesh, and couple it to m."""
 
 import functools
+import logging
+from dataclasses import replace
 
 import numpy as np
 
 from cupymag_fx.assembly.assembler import Assembler
 from cupymag_fx.backends.blocks import BlockMatrix
 from cupymag_fx.backends.stencils import Matrix
+from cupymag_fx.config.geometry import ACCURATE, CELL_MEANS, LINEAR
 from cupymag_fx.errors import InputError
 from cupymag_fx.forms import magnetostatics
 from cupymag_fx.linalg.grid import Grid
@@ -15,10 +18,13 @@ from cupymag_fx.mesh.mesh import MAGNET
 from cupymag_fx.physics.long_range import Coupling
 from cupymag_fx.physics.media import Media
 from cupymag_fx.physics.recovery import Recovery, Sides, charge_matrix
-from cupymag_fx.physics.stray.potentials import ElementPotential, GridPotential, Potential
+from cupymag_fx.physics.stray.on_grid import GridPotential
+from cupymag_fx.physics.stray.potentials import ElementPotential, Potential
 from cupymag_fx.physics.stray.term import Demag
 from cupymag_fx.physics.support import AtNodes
 from cupymag_fx.physics.units import Units
+
+log = logging.getLogger(__name__)
 
 
 def potential_matrix(assembler: Assembler) -> Matrix:
@@ -62,24 +68,56 @@ class Magnetostatics:
         def charges(some: tuple[int, ...]) -> BlockMatrix:
             return potential.charges(1.0 * np.isin(regions, some))
 
-        term = self._term(
-            potential.system, Recovery(self._sides, charges, potential.whole).gradient
-        )
+        recovery = Recovery(self._sides, charges, potential.whole)
+        term = self._term(potential.system, recovery.gradient)
         is_uniform = (Ms[regions == MAGNET] == 1).all()
         load = charges((MAGNET,)) if is_uniform else potential.charges(Ms)
         return Coupling(term, self._home, operators=potential.operators(load))
 
-    def coupling(self, is_accurate: bool, grid: Grid, choice: str) -> Coupling:
+    def _on_cells(self, Ms: np.ndarray) -> Coupling | None:
+        from cupymag_fx.physics.stray.on_cells import CellPotential, Charges
+
+        charges = Charges(self._assembler.layout, Ms)
+        if not charges.is_affordable:
+            log.warning(
+                "mesh.potential: the bodies fill too little of their box for a grid, so the "
+                "quadratic potential serves, whose energies can be several percent low"
+            )
+            return None
+        potential = CellPotential(charges, self._home.backend)
+        regions = self._media.mesh.regions
+        load = potential.charges(Ms)
+        # Its charges hold Ms, so the field follows from the nodes' moments.
+        magnet = self._sides.sides[0]
+        factors = np.ones(self._assembler.layout.all.total)
+        factors[self._home.nodes.merged[self._home.nodes.owned]] = magnet[2] / self._home.weights
+
+        def of_regions(some: tuple[int, ...]) -> BlockMatrix:
+            if some != (MAGNET,):
+                return potential.charges(1.0 * np.isin(regions, some))
+            if (Ms[regions == MAGNET] == 1).all():
+                return load
+            return replace(load, values=load.values * factors[load.columns, None])
+
+        recovery = Recovery(self._sides, of_regions, potential.whole)
+        term = self._term(potential.system, recovery.gradient)
+        return Coupling(term, self._home, operators=potential.operators(load))
+
+    def coupling(self, potential: str, grid: Grid, choice: str) -> Coupling:
         layout = self._assembler.layout
         backend = self._home.backend
-        if not is_accurate and all(layout.mesh.periodic):
+        if potential == LINEAR and all(layout.mesh.periodic):
             return self._on_the_nodes(grid, choice)
         phases = layout.phases
         Ms = (self._media.by_phase("Ms") / self._media.host.Ms * phases.is_magnetic)[phases.of_cell]
-        if not layout.grid_shape:
-            return self._apart(ElementPotential(layout, backend, 1 + is_accurate), Ms)
-        if not is_accurate:
+        if layout.grid_shape and potential in (ACCURATE, CELL_MEANS):
+            return self._apart(GridPotential(layout, backend, Ms, potential == CELL_MEANS), Ms)
+        if layout.grid_shape and potential == LINEAR:
             raise InputError(
                 "mesh.potential: on a grid, linear needs 'periodic: xyz'; use accurate"
             )
-        return self._apart(GridPotential(layout, backend, grid.spacing, np.ptp(Ms) > 0), Ms)
+        if layout.magnetic.owners is not None:
+            raise InputError("mesh.uniform_along cannot go with the quadratic potential")
+        if potential == ACCURATE and (found := self._on_cells(Ms)):
+            return found
+        return self._apart(ElementPotential(layout, backend, 1 if potential == LINEAR else 2), Ms)

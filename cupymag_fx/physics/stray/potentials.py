@@ -1,7 +1,9 @@
-"""Potentials that do not live on the mesh's nodes: charges on a grid, and elements with air."""
+"""Potentials that do not live on the mesh's nodes: what they share, and that in air."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -9,13 +11,34 @@ from scipy import sparse
 from cupymag_fx.assembly.potential import PotentialSpace
 from cupymag_fx.backends.blocks import BlockMatrix
 from cupymag_fx.backends.protocol import Backend
-from cupymag_fx.kernels import Indexed
-from cupymag_fx.linalg.coulomb import CELL, ChargeGrid, CoulombSystem
 from cupymag_fx.linalg.cycles import with_linear_part
 from cupymag_fx.linalg.systems import IterativeSystem, System, multigrid_system
 from cupymag_fx.mesh.generate import air
 from cupymag_fx.mesh.layout import Layout
+from cupymag_fx.mesh.mesh import Mesh
 from cupymag_fx.ranks import on_first_rank
+
+
+class Entries(NamedTuple):
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+
+def gathered(
+    rows: np.ndarray, columns: np.ndarray, values: np.ndarray, is_kept: Any = True
+) -> Entries:
+    """From arrays that broadcast."""
+    *parts, is_kept = np.broadcast_arrays(rows, columns, values, is_kept)
+    return Entries(*(part[is_kept] for part in parts))
+
+
+def as_tetrahedra(layout: Layout) -> tuple[Mesh, sparse.csr_array]:
+    """In reduced lengths, with the map from the merged nodes to its own."""
+    mesh = replace(layout.mesh, points=layout.mesh.points / layout.length)
+    merged = layout.prolongation.indices[layout.prolongation.indptr[:-1]]
+    body, spread = air.as_tetrahedra(mesh, np.argsort(np.argsort(merged, kind="stable")))
+    return body, sparse.csr_array(spread @ layout.prolongation)
 
 
 def _side_by_side(components: list[sparse.csr_array]) -> BlockMatrix:
@@ -38,9 +61,8 @@ def _side_by_side(components: list[sparse.csr_array]) -> BlockMatrix:
 class Potential(ABC):
     system: System
 
-    def __init__(self, layout: Layout, backend: Backend) -> None:
+    def __init__(self, layout: Layout) -> None:
         self._layout = layout
-        self._backend = backend
 
     @abstractmethod
     def charges(self, Ms: np.ndarray) -> BlockMatrix:
@@ -54,53 +76,24 @@ class Potential(ABC):
     def whole(self, solution: np.ndarray) -> np.ndarray: ...
 
 
-class GridPotential(Potential):
-    def __init__(
-        self, layout: Layout, backend: Backend, spacing: np.ndarray, has_jumps: bool
-    ) -> None:
-        super().__init__(layout, backend)
-        mesh = layout.mesh
-        assert layout.grid_shape
-        has_faces = [has_jumps or not wraps for wraps in mesh.periodic]
-        kinds = [*np.flatnonzero(has_faces).tolist(), CELL]
-        self._grid = ChargeGrid(layout.grid_shape, spacing, mesh.periodic, kinds)
-        self.system = CoulombSystem(backend, self._grid)
+class Replicated(Potential):
+    """Every rank holds all the charges, and loads those of its own nodes."""
 
-    def charges(self, Ms: np.ndarray) -> BlockMatrix:
-        """What flows out through a face of a cell is taken from the cell and put on that face."""
-        grid = self._grid
-        layout = self._layout
-        components = []
-        assert layout.lattice
-        cells = layout.mesh.cells[Ms > 0]
-        corners = layout.lattice[1][cells]
-        lowest = corners.min(axis=1)
-        nodes = layout.prolongation.indices[cells].ravel()
-        for axis in range(3):
-            is_upper = corners[..., axis] - lowest[:, axis, None]
-            flux = (
-                ((2 * is_upper - 1) * Ms[Ms > 0, None]).ravel()
-                * grid.spacing.prod()
-                / grid.spacing[axis]
-                / 4
-            )
-            entries = [(-flux, np.repeat(grid.slots(CELL, lowest), 8), nodes)]
-            if (axis, 0) in grid.channels:
-                ends = [
-                    grid.slots(axis, lowest + k * np.eye(3, dtype=int)[axis])[:, None]
-                    for k in (0, 1)
-                ]
-                entries.append((flux, np.where(is_upper, ends[1], ends[0]).ravel(), nodes))
-            values, *where = (np.concatenate(parts) for parts in zip(*entries))
-            components.append(sparse.csr_array((values, where), (grid.size, layout.all.total)))
-        return _side_by_side(components)
+    def _from_entries(self, parts: Sequence[Entries], height: int) -> BlockMatrix:
+        rows, columns, values = map(np.concatenate, zip(*parts))
+        order = np.argsort(rows, kind="stable")
+        starts = np.r_[0, np.cumsum(np.bincount(rows, minlength=height))]
+        mixing = np.eye(3)[:, None]
+        values = values.take(order, axis=0)
+        return BlockMatrix(starts, columns[order], values, mixing, self._layout.all.total)
 
     def operators(self, charges: BlockMatrix) -> tuple[BlockMatrix, BlockMatrix]:
         nodes = self._layout.magnetic
-        own = charges.take(np.arange(charges.rows), nodes.merged[nodes.owned])
-        used = np.flatnonzero(np.diff(own.starts))  # few of the padded grid's places
-        self.system.loaded = Indexed(self.system.rhs, self._backend.indices(used))
-        return replace(own, starts=np.r_[own.starts[used], own.starts[-1]]), own.transposed()
+        members, owners = nodes.own_members
+        own = charges.take(np.arange(charges.rows), members)
+        if nodes.owners is not None:
+            own = own.summed(np.arange(own.rows), owners, (own.rows, nodes.count))
+        return own, own.transposed()
 
     def whole(self, solution: np.ndarray) -> np.ndarray:
         return solution
@@ -108,15 +101,12 @@ class GridPotential(Potential):
 
 class ElementPotential(Potential):
     def __init__(self, layout: Layout, backend: Backend, degree: int) -> None:
-        super().__init__(layout, backend)
+        super().__init__(layout)
         comm = backend.comm
-        mesh = replace(layout.mesh, points=layout.mesh.points / layout.length)
-        order = np.argsort(
-            np.argsort(layout.prolongation.indices[layout.prolongation.indptr[:-1]], kind="stable")
-        )
-        body, spread = air.as_tetrahedra(mesh, order)
+        mesh = layout.mesh
+        body, from_nodes = as_tetrahedra(layout)
         split = on_first_rank(comm, lambda: air.with_sharp_rims(body))
-        self._from_nodes = split.spread[:, : len(body.points)] @ spread @ layout.prolongation
+        self._from_nodes = split.spread[:, : len(body.points)] @ from_nodes
         # Air counts as one more cell of the mesh.
         pieces = len(body.cells) // len(mesh.cells)
         self._parents = np.minimum(split.parents // pieces, len(mesh.cells))

@@ -272,23 +272,23 @@ class Hysteresis(Study):
     def _probe(self, survey: _Survey, watch: Watch) -> bool:
         """One more equilibrium that the table does not get. False if none is needed, or found."""
         rule = self._rule
-        tally = self._walk.tally
-        if (wanted := rule.first_probe(survey.points, tally)) is None:
+        behind = survey.points[: survey.reached + 1]
+        tally = rule.tally_of(behind, self._walk.tally)
+        if (wanted := rule.first_probe(survey.points[survey.reached :], tally)) is None:
             stretch = Stretch(*survey.points[survey.reached : survey.reached + 2])
             is_switch = stretch.reverses(self.axis) or (rule.counts_loss and stretch.is_jump)
             return is_switch and not self._is_sound(survey, watch)
         index, place = wanted
-        is_new = index <= survey.reached
+        is_new = index == 0
         if not is_new:  # the follower must first pass what is already narrow enough
             place = survey.points[survey.reached + 1].place
-        behind = survey.points[: survey.reached + 1]
         ahead = survey.points[survey.reached + 1 + (not is_new) :]
 
         def is_passed(point: Point) -> bool:
-            following = rule.first_probe([*behind, point, *ahead], tally)
+            following = rule.first_probe([behind[-1], point, *ahead], tally)
             if following is None:
                 return not Stretch(behind[-1], point).reverses(self.axis)
-            return following[0] > survey.reached
+            return following[0] > 0
 
         if not is_new and not self._is_sound(survey, watch):
             return True
@@ -315,6 +315,7 @@ class Hysteresis(Study):
             H = self.axis @ self._path.field(place)
             log.warning("between rows, at %g A/m: %s", H, result.failure)
             return False
+        watch(result.at)  # a search of no steps would never look for a signal
         point = self._point(place, result)
         survey.points = [*behind, point, *ahead]
         if is_passed(point):
