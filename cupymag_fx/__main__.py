@@ -1,3 +1,3 @@
-from cupymag_fx.cli import main
+from cupymag_fx.cli import start
 
-main()
+start()

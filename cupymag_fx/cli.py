@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs only once its config has been accepted."""
 
+import gc
 import json
 import logging
 import sys
@@ -7,17 +8,18 @@ import traceback
 from functools import partial
 from importlib import resources
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
-import yaml
 
-from cupymag_fx.backends.selection import checked_name, select
-from cupymag_fx.config import loading
 from cupymag_fx.errors import InputError, Interrupted, RunError, suggestion
 from cupymag_fx.files import write_atomically
 from cupymag_fx.output import digits
 from cupymag_fx.ranks import fail_together, world
+
+if TYPE_CHECKING:
+    from cupymag_fx.backends.protocol import Backend
+    from cupymag_fx.config.loading import Case
 
 log = logging.getLogger("cupymag_fx")
 app = typer.Typer(
@@ -36,6 +38,7 @@ Assignments = Annotated[
 Folder = Annotated[Path | None, typer.Option("-o", "--output", help="The folder for the results.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what is already there.")]
 _BENCH_PARTS = "systems,step,published,term,kernels,curve,peer"
+_OOMMF_PROBLEMS = "cube,problem4,block"
 _PEER_PROBLEMS = "evaluation,curve,problem4,film"
 
 
@@ -57,6 +60,18 @@ def _options(
     pass
 
 
+def _case(config: Path, assignments: list[str] | None) -> "Case":
+    from cupymag_fx.config import loading
+
+    return loading.from_file(config, assignments or ())
+
+
+def _backend(name: str, case: "Case") -> "Backend":
+    from cupymag_fx.backends.selection import select
+
+    return select(name, case.config.solver.precision)
+
+
 def _require_new(path: Path, overwrite: bool) -> None:
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists; replace it with --overwrite")
@@ -74,8 +89,8 @@ def run(
     overwrite: Overwrite = False,
 ) -> None:
     """Run the config's study."""
-    case = loading.from_file(config, assignments or ())
-    chosen = select(backend, case.config.solver.precision)
+    case = _case(config, assignments)
+    chosen = _backend(backend, case)
     output = output or case.default_output
     from cupymag_fx.studies import stages
     from cupymag_fx.studies.engine import Engine
@@ -108,8 +123,8 @@ def converge(
     """Refine the mesh and the solver until each result has an error bar."""
     if not 0 < to < 1:
         raise InputError(f"--to {to:g}: give a share between 0 and 1, such as 0.01")
-    case = loading.from_file(config, assignments or ())
-    chosen = select(backend, case.config.solver.precision)
+    case = _case(config, assignments)
+    chosen = _backend(backend, case)
     from cupymag_fx.convergence.driver import converge
 
     converge(case, chosen, output or Path("results") / f"{config.stem}-converge", to, levels)
@@ -160,8 +175,8 @@ def check(
     config: ConfigFile, backend: BackendName = "auto", assignments: Assignments = None
 ) -> None:
     """Validate a config without running it."""
-    case = loading.from_file(config, assignments or ())
-    chosen = select(backend, case.config.solver.precision)
+    case = _case(config, assignments)
+    chosen = _backend(backend, case)
     from cupymag_fx.diagnosis import report
     from cupymag_fx.studies.engine import Engine
 
@@ -179,7 +194,7 @@ def mesh(
     overwrite: Overwrite = False,
 ) -> None:
     """Write the config's mesh, in nanometres."""
-    spec = loading.from_file(config, assignments or ()).config.mesh
+    spec = _case(config, assignments).config.mesh
     from cupymag_fx.interchange import meshes as formats
     from cupymag_fx.mesh import build
 
@@ -201,7 +216,9 @@ def convert(
     overwrite: Overwrite = False,
 ) -> None:
     """Turn a CuPyMag config into one of ours."""
-    case = loading.from_file(config)
+    import yaml
+
+    case = _case(config, None)
     if case.cupymag is None:
         raise InputError(f"{config} is not a CuPyMag config")
     data = case.cupymag.translated()
@@ -238,6 +255,7 @@ def sweep(
     ] = None,
 ) -> None:
     """Run a config over many values. Finished cases are skipped."""
+    from cupymag_fx.backends.selection import checked_name
     from cupymag_fx.studies import sweep, sweep_cases
 
     points = sweep_cases.cases(vary or (), cases)
@@ -267,9 +285,11 @@ def bench(
     curve_nodes: Annotated[int, typer.Option(help="The largest size for a whole curve.")] = 16000,
     peer_python: Annotated[str, typer.Option(help="One with magnum.np. Default: ours.")] = "",
     peer_problems: Annotated[str, typer.Option(help="What it is given.")] = _PEER_PROBLEMS,
+    oommf: Annotated[Path | None, typer.Option(help="Its oommf.tcl, to time it too.")] = None,
+    oommf_problems: Annotated[str, typer.Option(help="What it is given.")] = _OOMMF_PROBLEMS,
     overwrite: Overwrite = False,
 ) -> None:
-    """Time the backends against PETSc, the published method and magnum.np."""
+    """Time the backends against PETSc, the published method, magnum.np and OOMMF."""
     if world():
         raise InputError("start bench without mpiexec: it launches its own ranks")
     output = output or Path("results/bench")
@@ -279,11 +299,17 @@ def bench(
         "parts": _listed("--parts", parts, tuple(_BENCH_PARTS.split(","))),
         "backends": _listed("--backends", backends, ("cpu", "cuda", "petsc")),
         "ranks": _listed("--ranks", ranks),
+        "oommf": oommf and (oommf / "oommf.tcl" if oommf.is_dir() else oommf),
+        "oommf_problems": _listed(
+            "--oommf-problems", oommf_problems, tuple(_OOMMF_PROBLEMS.split(","))
+        ),
         "peer_python": peer_python or sys.executable,
         "peer_problems": _listed(
             "--peer-problems", peer_problems, tuple(_PEER_PROBLEMS.split(","))
         ),
     }
+    if oommf and not choices["oommf"].is_file():
+        raise InputError(f"--oommf: {choices['oommf']} does not exist")
     from cupymag_fx.bench import driver, report
 
     if (output / report.JSON).exists():
@@ -326,3 +352,12 @@ def main() -> None:
         else:
             print(message, file=sys.stderr)
         sys.exit(code)
+
+
+def start() -> None:
+    """As a program of its own, whose imports make many objects and hardly any garbage."""
+    gc.set_threshold(100_000)
+    try:
+        main()
+    finally:
+        gc.freeze()

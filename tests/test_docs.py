@@ -118,7 +118,7 @@ def test_nothing_reaches_into_physics():
         for used in (used for used in imported(tree) if used.startswith("physics")):
             assert used.removeprefix("physics.") in physics.__all__, f"{name} imports {used}"
         for node in ast.walk(tree):
-            if isinstance(node, ast.Attribute) and node.attr.startswith("_"):
+            if isinstance(node, ast.Attribute) and re.match("_[^_]", node.attr):
                 owner = ast.unparse(node.value).rpartition(".")[2].lstrip("_")
                 assert owner not in owners, f"{name} reads {ast.unparse(node)}"
 

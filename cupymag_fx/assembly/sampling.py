@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from cupymag_fx.assembly.plain import along_points, arguments, invoke
 from cupymag_fx.assembly.probing import agree
@@ -74,5 +74,5 @@ def nearest(points: np.ndarray, values: np.ndarray, box: np.ndarray) -> Sampler:
     def wrapped(places: np.ndarray) -> np.ndarray:
         return (places - points.min(axis=0)) % box % box
 
-    tree = KDTree(wrapped(points), boxsize=box)
+    tree = scipy.spatial.KDTree(wrapped(points), boxsize=box)
     return lambda places: values[tree.query(wrapped(places))[1]]

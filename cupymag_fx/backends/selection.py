@@ -1,6 +1,8 @@
 """Choose a backend by name, and say why."""
 
+import ctypes
 import logging
+import sys
 
 from cupymag_fx.backends.protocol import Backend
 from cupymag_fx.errors import InputError, suggestion
@@ -27,6 +29,15 @@ def gpu_count() -> tuple[int, str]:
         return 0, f"no usable GPU ({error})"
 
 
+def _has_driver() -> bool:
+    """Asking CuPy would take a quarter of a second."""
+    try:
+        ctypes.CDLL("libcuda.so.1")
+    except OSError:
+        return False
+    return True
+
+
 def checked_name(name: str) -> str:
     if str(name).lower() not in NAMES:
         raise InputError(f"backend: '{name}' is not known; {suggestion(name, NAMES)}")
@@ -47,6 +58,9 @@ def select(name: str, precision: str) -> Backend:
             f"backend: {name} runs in one process, but {ranks} MPI ranks were started. "
             "Use --backend petsc, or leave out mpiexec"
         )
+    if name == "auto" and "cupy" not in sys.modules and not _has_driver():
+        name = "cpu"
+        reason = "no usable GPU (there is no NVIDIA driver)"
     if name in ("auto", "cuda"):
         count, why_not = gpu_count()
         if name == "cuda" and not count:

@@ -98,6 +98,8 @@ def bench(
     curve_nodes: int,
     peer_python: str,
     peer_problems: Sequence[str],
+    oommf: Path | None,
+    oommf_problems: Sequence[str],
 ) -> None:
     cores = processes.cores()
     (gpus, why_not) = gpu_count()
@@ -107,7 +109,7 @@ def bench(
     present = [name for name in backends if gpus or name != "cuda"]
     records = []
     with tempfile.TemporaryDirectory() as name:
-        for cell, size in itertools.product(cells, sizes if set(parts) != {"peer"} else ()):
+        for cell, size in itertools.product(cells, sizes if set(parts) - {"peer"} else ()):
             mesh = build(loading.from_data(problems.config(cell, size), Path()).config.mesh, True)
             path = Path(name) / "mesh.npz"
             np.savez(path, points=mesh.points, cells=mesh.cells, regions=mesh.regions)
@@ -122,11 +124,16 @@ def bench(
             compare(found)
             records += found
             report.write(output, machine, records)
+    fast = [name for name in present if name != "petsc"]
+    if oommf:
+        from cupymag_fx.bench.oommf import measure
+
+        records += measure(oommf, oommf_problems, fast)
+        report.write(output, machine, records)
     if "peer" in parts:
         from cupymag_fx.bench import peer
 
         if peer.is_installed(peer_python):
-            fast = [name for name in present if name != "petsc"]
             records += peer.measure(peer_python, peer_problems, fast)
         else:
             log.warning("magnum.np is not installed, so it is left out: pip install magnumnp")

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from cupymag_fx import processes
+from cupymag_fx.bench.oommf import FIRST_ZERO, first_zero
 from cupymag_fx.bench.timing import best_times
 from cupymag_fx.errors import RunError
 from cupymag_fx.forms import MU0
@@ -20,8 +21,7 @@ type Job = dict[str, Any]
 
 _MS = 8e5
 _WIDTH = 20 * (2 * 1.3e-11 / (MU0 * _MS**2)) ** 0.5
-_COERCIVITY = 0.04991 * _MS
-_FIRST_ZERO = 138.5e-12  # of µMAG problems 2 and 4
+_COERCIVITY = 0.04991 * _MS  # of µMAG problem 2
 
 
 def _jobs(problem: str) -> list[Job]:
@@ -89,10 +89,8 @@ def _error(problem: str, result: Job, finest: Job) -> tuple[float, str]:
     if problem == "curve":
         return abs(result["value"] / _COERCIVITY - 1), "of the coercivity"
     if problem == "problem4":
-        mx = np.array(result["m"])[:, 0]
-        after = int(np.argmax(mx < 0))
-        zero = 1e-11 * (after - mx[after] / (mx[after] - mx[after - 1]))
-        return abs(zero / _FIRST_ZERO - 1), "of the first zero"
+        zero = first_zero(np.array(result["m"])[:, 0], 1e-11)
+        return abs(zero / FIRST_ZERO - 1), "of the first zero"
     return float(np.abs(np.subtract(result["m"], finest["m"])).max()), "in m, from its own limit"
 
 

@@ -19,6 +19,18 @@ _IN_AMPERES_PER_METRE = {"tesla": 1 / MU0, "oersted": 1e-4 / MU0}
 FIELD_UNITS = "SI, with tesla as μ0 H"
 
 
+_PREFIXES = {"": 1, "G": 1e9, "M": 1e6, "k": 1e3, "m": 1e-3, "u": 1e-6, "n": 1e-9, "p": 1e-12}
+# The commonest, by the unit that they convert to. Pint takes half a second to start.
+_COMMON = {
+    (prefix + typed, unit): factor * worth
+    for prefix, factor in _PREFIXES.items()
+    for typed, unit, worth in [
+        *((unit, unit, 1.0) for unit in ("m", "s", "Pa", "A/m", "J/m", "J/m^3", "K")),
+        ("T", "A/m", 1 / MU0),
+    ]
+}
+
+
 @functools.cache
 def _registry() -> Any:
     import pint
@@ -43,6 +55,8 @@ def _in_base_units(one: Any, typed: str, magnetic: tuple[str, ...]) -> float:
 def _factor(typed: str, unit: str | None) -> float:
     """What one `typed` is worth in `unit`, or in SI base units if that is None."""
     spelled = re.sub(r"(?<=[a-z])(\d)", r"^\1", typed.replace("²", "^2").replace("³", "^3"))
+    if unit and (spelled, unit) in _COMMON:
+        return _COMMON[spelled, unit]
     try:
         if len(spelled) > 30 or not _UNIT.fullmatch(spelled):
             raise ValueError

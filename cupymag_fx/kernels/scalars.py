@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 # Each operation's NumPy function, and its C if that is not the function of the same name.
 OPERATIONS: dict[str, tuple[Callable[..., Any], str | None]] = {
@@ -16,7 +16,7 @@ OPERATIONS: dict[str, tuple[Callable[..., Any], str | None]] = {
     "less": (lambda a, b: 1.0 * np.less(a, b), "{} < {} ? 1.0 : 0.0"),
     "equal": (lambda a, b: 1.0 * np.equal(a, b), "{} == {} ? 1.0 : 0.0"),
     "pow": (np.power, None),
-    "erf": (special.erf, None),
+    "erf": (lambda x: scipy.special.erf(x), None),
     # Unsigned integers of 64 bits, which wrap around.
     "word": (np.uint64, "(unsigned long long){}"),
     "word_add": (np.add, "{} + {}"),

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.linalg import eigvalsh_tridiagonal
+import scipy
 
 from cupymag_fx.backends.protocol import Backend
 from cupymag_fx.backends.stencils import Matrix
@@ -129,7 +129,7 @@ class Diffusion:
                     break
                 beside.append(math.sqrt(uu / vv - diagonal[-1] ** 2))
                 run(_lanczos_turn, v=v, old=old, alpha=diagonal[-1], scale=vv**-0.5)
-        ends = eigvalsh_tridiagonal(diagonal, beside[1 : len(diagonal)])
+        ends = scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[1 : len(diagonal)])
         return 0.95 * float(ends[0]), 1.03 * float(ends[-1])
 
     def plan(

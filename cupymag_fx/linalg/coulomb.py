@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, special
+from numpy import fft
 
 CELL = 3  # a kind of charge; 0 to 2 are the faces across each axis, at a cell's lower end
 POINT = 4
@@ -33,19 +33,27 @@ class Piece(NamedTuple):
 type Charge = Sequence[Piece]
 
 
+def _erfc(x: np.ndarray) -> np.ndarray:
+    """SciPy's takes longer to import than this takes to run."""
+    values = 1 - np.sign(x)
+    is_within = np.abs(x) < 7
+    values[is_within] = list(map(math.erfc, x[is_within].tolist()))
+    return values
+
+
 def _mean(t: np.ndarray, d: np.ndarray, widths: int) -> np.ndarray:
     """Of exp(-t² x²), between points d apart, of which `widths` are spread over a unit length."""
     t, d = np.broadcast_arrays(t, np.abs(d))
     if widths == 0:
         return np.exp(-((t * d) ** 2))
     if widths == 1:
-        ends = special.erfc(t * (d - 0.5)) - special.erfc(t * (d + 0.5))
+        ends = _erfc(t * (d - 0.5)) - _erfc(t * (d + 0.5))
         closed = math.sqrt(math.pi) / (2 * t) * ends
         offsets = _GAUSS[0] / 2
         weights = _GAUSS[1] / 2
     else:
         x = t * np.abs([d - 1, d, d + 1])
-        tails = (np.exp(-(x**2)) - math.sqrt(math.pi) * x * special.erfc(x)) / (2 * t**2)
+        tails = (np.exp(-(x**2)) - math.sqrt(math.pi) * x * _erfc(x)) / (2 * t**2)
         closed = tails[0] - 2 * tails[1] + tails[2] + (d == 0) * math.sqrt(math.pi) / t
         half = (_GAUSS[0] + 1) / 2
         offsets = np.r_[-half, half]
@@ -151,8 +159,3 @@ class Coulomb:
             weights = first.weight * second.weight * self._weights
             total += (weights * a.T[:, None] * b.T) @ c
         return total
-
-
-def padded(filled: int) -> int:
-    """The size of a transform in which so many places see no image of each other."""
-    return 1 if filled == 1 else 2 * fft.next_fast_len(filled - 1, real=True)

@@ -1,7 +1,7 @@
 """Solves by one FFT pair, with the symbol read from an assembled matrix."""
 
 import numpy as np
-from scipy import fft
+from numpy import fft
 
 from cupymag_fx.backends.blocks import BlockMatrix
 from cupymag_fx.backends.protocol import Backend

@@ -3,10 +3,11 @@
 import math
 
 import numpy as np
-from scipy import fft
+from numpy import fft
 
 from cupymag_fx.backends.blocks import BlockMatrix
 from cupymag_fx.backends.protocol import Backend, Operator
+from cupymag_fx.linalg.sizes import fast
 from cupymag_fx.mesh.layout import Layout, Nodes
 from cupymag_fx.mesh.mesh import HEX_CORNERS
 
@@ -29,9 +30,7 @@ class Grid:
         if flat is not None:  # one place stands for all along that axis
             cells[flat] = 1
             periodic[flat] = True
-        padded = [
-            n + 1 if n < 8 else fft.next_fast_len(n + 1 + n // 4, True) for n in cells.tolist()
-        ]
+        padded = [n + 1 if n < 8 else fast(n + 1 + n // 4) for n in cells.tolist()]
         self.shape = tuple(np.where(periodic, cells, padded).tolist())
         self.size = math.prod(self.shape)
         self._edges = mesh.box / cells

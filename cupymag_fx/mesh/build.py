@@ -9,9 +9,8 @@ import psutil
 
 from cupymag_fx.config.geometry import FACES, MeshSpec
 from cupymag_fx.errors import InputError, TooLarge
-from cupymag_fx.mesh.generate import hexahedra, tetrahedra
+from cupymag_fx.mesh.generate import hexahedra
 from cupymag_fx.mesh.generate.refinement import refined
-from cupymag_fx.mesh.grains import microstructure
 from cupymag_fx.mesh.mesh import MAGNET, Mesh
 from cupymag_fx.mesh.shapes import FILLS, Box
 
@@ -67,6 +66,8 @@ def _require_memory(key: str, nodes: float, each: float) -> None:
 def _nodes_near_shapes(spec: MeshSpec) -> float:
     if not spec.defect_size:
         return 0.0
+    from cupymag_fx.mesh.generate import tetrahedra
+
     halves = [shape.half_extents for shape in spec.shapes]
     area = sum(4 * float(half @ np.roll(half, 1)) for half in halves)
     return (2 + 1 / tetrahedra.GROWTH) * area / spec.defect_size**2
@@ -96,7 +97,11 @@ def _cells(spec: MeshSpec, coupled: bool, share: float | None, places: Sequence[
         nodes *= min(1, filled / np.array(spec.box).prod())
     _require_memory("mesh.size", nodes, each)
     _require_memory("mesh.defect_size", nodes + _nodes_near_shapes(spec), each)
-    return hexahedra.generate(spec) if is_hex else tetrahedra.generate(spec)
+    if is_hex:
+        return hexahedra.generate(spec)
+    from cupymag_fx.mesh.generate import tetrahedra
+
+    return tetrahedra.generate(spec)
 
 
 def _faces(spec: MeshSpec, mesh: Mesh, places: Sequence[int | str]) -> dict[str, np.ndarray]:
@@ -136,4 +141,8 @@ def build(
     if not (mesh.regions == MAGNET).any():
         key = "mesh.defect_tags" if spec.defect_tags else "mesh.defects"
         raise InputError(f"{key}: the defects cover all the cells, so no magnet is left")
+    if not (spec.regions or spec.grains):
+        return mesh
+    from cupymag_fx.mesh.grains import microstructure
+
     return microstructure.added_to(spec, mesh)

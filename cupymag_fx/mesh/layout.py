@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cupymag_fx.mesh import surfaces
 from cupymag_fx.mesh.edges import HEX_EDGES
 from cupymag_fx.mesh.mesh import MAGNET
 from cupymag_fx.mesh.periodic import Pairing
@@ -140,7 +139,11 @@ class Layout:
         assert self.lattice
         edges = self.mesh.cells[self.mesh.regions == MAGNET][:, HEX_EDGES].reshape(-1, 2)
         edges = edges[np.ptp(self.lattice[1][edges, axis], axis=1) > 0]
-        labels = surfaces.components(self.prolongation.indices[edges], self.all.total)[magnetic]
+        ends = self.prolongation.indices[edges]
+        labels = np.arange(self.all.total)
+        while np.ptp(labels[ends], axis=1).any():
+            np.minimum.at(labels, ends, labels[ends[:, ::-1]])
+        labels = labels[magnetic]
         _, firsts, columns = np.unique(labels, return_index=True, return_inverse=True)
         return np.sort(firsts), np.argsort(np.argsort(firsts))[columns]
 

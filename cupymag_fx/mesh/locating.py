@@ -1,8 +1,8 @@
 """Values at any points, from values at a mesh's nodes."""
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from cupymag_fx.mesh.mesh import HEX_CORNERS
 
@@ -35,7 +35,9 @@ class Locator:
     def __init__(self, points: np.ndarray, cells: np.ndarray) -> None:
         self._points = points
         self._cells = cells
-        self._tree = KDTree(sum(points[corner] for corner in cells.T) / cells.shape[1])
+        self._tree = scipy.spatial.KDTree(
+            sum(points[corner] for corner in cells.T) / cells.shape[1]
+        )
         self._weights = _in_hexahedra if cells.shape[1] == 8 else _in_tetrahedra
         self.rounding = 1e-9 * float(np.ptp(points, axis=0).max())
 

@@ -4,9 +4,8 @@ import logging
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.sparse.linalg import splu
-from scipy.spatial import KDTree
 
 from cupymag_fx.mesh.mesh import MAGNET, Mesh
 
@@ -31,7 +30,7 @@ def interpolate(
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each target in the plane, three nodes around it and their weights."""
     triangles = facets if facets.shape[1] == 3 else np.vstack([facets[:, :3], facets[:, [0, 2, 3]]])
-    tree = KDTree(flat[triangles].mean(axis=1))
+    tree = scipy.spatial.KDTree(flat[triangles].mean(axis=1))
     corners = np.empty((len(targets), 3), dtype=int)
     weights = np.empty((len(targets), 3))
     left = np.arange(len(targets))
@@ -89,7 +88,7 @@ def balance(
         return (prolongation.T @ (master_areas - slave_areas))[masters] / typical
 
     if len(slaves):
-        tree = KDTree(flat[kept[masters]] % period, boxsize=period)
+        tree = scipy.spatial.KDTree(flat[kept[masters]] % period, boxsize=period)
         reach = min(_NEIGHBOURS, len(masters))
         near = tree.query(flat[slaves], k=reach)[1].reshape(-1, reach)
         offsets = (tree.data[near] - flat[slaves, None] + period / 2) % period - period / 2
@@ -101,7 +100,9 @@ def balance(
         for exact_for in (3, 1):
             freedom = _freedom(offsets / np.sqrt(typical), allowed, exact_for)
             normal = sparse.csc_array(((share * freedom).ravel(), pairs), (len(masters),) * 2)
-            factor = splu(normal + 1e-10 * sparse.eye_array(len(masters), format="csc"))
+            factor = scipy.sparse.linalg.splu(
+                normal + 1e-10 * sparse.eye_array(len(masters), format="csc")
+            )
             change = np.einsum("sij,sj->si", freedom, factor.solve(imbalance())[near])
             if np.abs(change).max() <= 1:
                 where = np.repeat(slaves, reach), masters[near].ravel()

@@ -4,8 +4,8 @@ import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from cupymag_fx.errors import InputError
 from cupymag_fx.mesh import nonmatching
@@ -29,11 +29,15 @@ def rounding_tolerance(mesh: Mesh) -> float:
 
 def _partners(slaves: np.ndarray, masters: np.ndarray, tolerance: float) -> np.ndarray:
     """The master at each slave's place in the face, or -1."""
-    tree = KDTree(masters)
+    orders = [np.lexsort(points.T) for points in (slaves, masters)]
+    if np.array_equal(slaves[orders[0]], masters[orders[1]]):
+        return orders[1][np.argsort(orders[0])]
+    tree = scipy.spatial.KDTree(masters)
     distance, nearest = tree.query(slaves)
     # Never reach as far as a neighbour, however fine the mesh is.
     spacing = np.minimum(
-        KDTree(slaves).query(slaves, k=2)[0][:, 1], tree.query(masters, k=2)[0][nearest, 1]
+        scipy.spatial.KDTree(slaves).query(slaves, k=2)[0][:, 1],
+        tree.query(masters, k=2)[0][nearest, 1],
     )
     return np.where(distance <= np.minimum(tolerance, spacing / 4), nearest, -1)
 

@@ -3,9 +3,8 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from cupymag_fx.mesh.mesh import MAGNET, Mesh
 
@@ -29,7 +28,7 @@ def components(groups: np.ndarray, nodes: int) -> np.ndarray:
     """Label nodes by the connected part that they are in, given groups that are joined."""
     first = np.repeat(groups[:, 0], groups.shape[1])
     graph = sparse.coo_array((np.ones(first.size, bool), (first, groups.ravel())), (nodes, nodes))
-    return connected_components(graph, directed=False)[1]
+    return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
 
 
 def _oriented(mesh: Mesh, facets: np.ndarray, cells: np.ndarray, owners: np.ndarray) -> Surface:
@@ -68,7 +67,7 @@ def free(mesh: Mesh, cells: np.ndarray) -> Surface:
                     surface.facets[on_plane(mesh, surface.facets, axis, there[axis])].tolist(),
                 )
             )
-            nearest = KDTree(mesh.points[opposite].mean(axis=1)).query(
+            nearest = scipy.spatial.KDTree(mesh.points[opposite].mean(axis=1)).query(
                 centres[own] + (there - here) * np.eye(3)[axis]
             )[1]
             is_free[own] = [frozenset(facet) not in known for facet in opposite[nearest].tolist()]

@@ -4,7 +4,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+import scipy
 
 from cupymag_fx import files
 from cupymag_fx.mesh.mesh import Mesh
@@ -18,7 +18,12 @@ def start(folder: Path, mesh: Mesh, rows: int) -> None:
     """Keep the lines of so many rows."""
     assert mesh.orientations is not None and mesh.grain_numbers is not None
     with warnings.catch_warnings(action="ignore"):  # where Phi is 0, any split of the rest will do
-        angles = Rotation.from_matrix(mesh.orientations).as_euler("ZXZ", degrees=True) % 360
+        angles = (
+            scipy.spatial.transform.Rotation.from_matrix(mesh.orientations).as_euler(
+                "ZXZ", degrees=True
+            )
+            % 360
+        )
     lines = (
         f"{n},{a!r},{b!r},{c!r}\n" for n, (a, b, c) in zip(mesh.grain_numbers, angles.tolist())
     )

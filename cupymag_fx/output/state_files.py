@@ -7,13 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
-from scipy.spatial import KDTree
+import scipy
 
 from cupymag_fx.errors import InputError, blaming
 from cupymag_fx.files import read_bytes
 from cupymag_fx.interchange import ovf, vtu
-from cupymag_fx.interchange.meshes import contents
 from cupymag_fx.mesh.locating import Locator
 from cupymag_fx.mesh.mesh import MAGNET, Mesh
 from cupymag_fx.output import checkpoint
@@ -52,10 +50,10 @@ class OnGrid(State):
         places = (points - self.lower) / self._steps - 0.5
         parts = np.moveaxis(self._m, 3, 0)
         m = np.array(
-            [ndimage.map_coordinates(p, places.T, order=1, mode="nearest") for p in parts]
+            [scipy.ndimage.map_coordinates(p, places.T, order=1, mode="nearest") for p in parts]
         ).T
         cells = np.argwhere(self._m.any(axis=3))
-        nearest = cells[KDTree(cells * self._steps).query(places * self._steps)[1]]
+        nearest = cells[scipy.spatial.KDTree(cells * self._steps).query(places * self._steps)[1]]
         # Between opposite cells, or among empty ones, the mean has no direction.
         is_lost = np.linalg.norm(m, axis=1) < 1e-6
         m[is_lost] = self._m[tuple(nearest[is_lost].T)]
@@ -104,6 +102,8 @@ def _vector(data: Any, solids: list[int]) -> tuple[np.ndarray, bool]:
 
 def _from_vtk(path: Path) -> State:
     import meshio
+
+    from cupymag_fx.interchange.meshes import contents
 
     with contextlib.redirect_stderr(io.StringIO()):
         try:

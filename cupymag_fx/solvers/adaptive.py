@@ -8,10 +8,8 @@ import logging
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy.integrate import RK23, RK45
 
 from cupymag_fx.config.schema import Solver
 from cupymag_fx.errors import RunError
@@ -32,6 +30,7 @@ from cupymag_fx.linalg.chebyshev import Plan
 from cupymag_fx.physics import Evaluation, Gradient
 from cupymag_fx.solvers.landscape import Landscape
 from cupymag_fx.solvers.motion import Course, Integrator, combination, landau_lifshitz, next_stage
+from cupymag_fx.solvers.pairs import BOGACKI_SHAMPINE, DORMAND_PRINCE, RUNGE_KUTTA, Pair
 from cupymag_fx.solvers.timeline import smooth_stretch
 
 log = logging.getLogger(__name__)
@@ -42,29 +41,16 @@ _FILTER_LENGTH = 2.0  # no exchange mode then turns by more than 3/2 in a step
 _FIRST_PATIENCE = 20  # steps before another scheme is tried
 
 
-class _Classical:
-    """Runge and Kutta's method as SciPy writes a pair. The next step's first slope completes it."""
-
-    n_stages = 4
-    error_estimator_order = 3
-    A = np.diag([0.5, 0.5, 1], -1)
-    C = np.array([0, 0.5, 0.5, 1])
-    B = np.array([1, 2, 2, 1]) / 6
-    E = np.array([0, 0, 0, 1, -1]) / 6
-    P = np.outer([*B, 0], [0, 3, -2])  # Hermite's cubic
-    P[[0, 4]] += (1, -2, 1), (0, -1, 1)
-
-
 @dataclass(frozen=True)
 class _Scheme:
     name: str
-    pair: Any  # SciPy's class, for its coefficients
+    pair: Pair
     is_filtered: bool
 
 
-EXPLICIT = _Scheme("Dormand-Prince 5(4)", RK45, False)
-CLASSICAL = _Scheme("Runge-Kutta 4(3)", _Classical, False)
-FILTERED = _Scheme("Bogacki-Shampine 3(2) with filtered exchange", RK23, True)
+EXPLICIT = _Scheme("Dormand-Prince 5(4)", DORMAND_PRINCE, False)
+CLASSICAL = _Scheme("Runge-Kutta 4(3)", RUNGE_KUTTA, False)
+FILTERED = _Scheme("Bogacki-Shampine 3(2) with filtered exchange", BOGACKI_SHAMPINE, True)
 
 
 @pointwise
@@ -200,17 +186,18 @@ class Adaptive(Integrator):
         h = end - t
         stage = arrays.stage
         k = arrays.slopes
-        count = pair.n_stages
+        count = pair.stages
+        times = pair.times.tolist()
         error = max(0.03 * self._allowed / (h * magnet.speed.largest), magnet.backend.epsilon / 10)
         plan = self._plan(h) if self._scheme.is_filtered else None
-        shares = h * np.array([*np.pad(pair.A, ((0, 0), (0, 1)))[1:, :count], pair.B])
+        shares = h * pair.A[1:]
         g = arrays.gradient.tangential
         if has_first:
             run(combination, start=arrays.start, slopes=k[:1], shares=(shares[0, 0],), out=stage)
         else:
             run(vectors.copy, x=arrays.start, out=stage)
         for s in range(has_first, count + 1):
-            course.drive.apply(t + pair.C[s] * h if s < count and pair.C[s] < 1 else end)
+            course.drive.apply(t + times[s] * h if times[s] < 1 else end)
             at = magnet.evaluate(stage, error, arrays.gradient)
             if plan:
                 self._filter(arrays.gradient.tangential, plan, g := k[-1])
@@ -222,7 +209,7 @@ class Adaptive(Integrator):
                     _last_stage,
                     **given,
                     origin=arrays.origin,
-                    shares=tuple(h * pair.E),
+                    shares=tuple(h * pair.errors),
                     totals=self._of_step,
                 )
         return at
@@ -242,7 +229,7 @@ class Adaptive(Integrator):
 
     def _next_step(self, h: float, error: float) -> float:
         """A proportional-integral controller, which stays calm at the limit of stability."""
-        exponent = 1 / (self._scheme.pair.error_estimator_order + 1)
+        exponent = 1 / (self._scheme.pair.error_order + 1)
         error = max(error, 1e-6)
         if error > 1:
             return h * max(0.2, 0.9 * error**-exponent)
@@ -283,12 +270,11 @@ class Adaptive(Integrator):
             log.info("time stepping from t = %.3g s: %s", t, self._scheme.name)
 
     def _interpolate(self, arrays: _Arrays, h: float, share: float, m: Array) -> None:
-        P = self._scheme.pair.P
-        shares = h * P @ share ** np.arange(1, P.shape[1] + 1)
+        shares = h * self._scheme.pair.dense(share)
         self.run(
             combination,
             start=arrays.start,
-            slopes=arrays.slopes[: len(P)],
+            slopes=arrays.slopes[: len(shares)],
             shares=tuple(shares),
             out=m,
         )
@@ -347,7 +333,7 @@ class Adaptive(Integrator):
                     self.run(
                         _accept,
                         stage=stage,
-                        last=slopes[scheme.pair.n_stages],
+                        last=slopes[scheme.pair.stages],
                         start=start,
                         m=m,
                         first=slopes[0],

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+import scipy
 
 from cupymag_fx.errors import InputError, RunError
 from cupymag_fx.kernels import Real, Results, Sum, Vector, dot, pointwise
@@ -131,11 +131,13 @@ def _largest_modes(T: Map, B: Map, size: int, count: int) -> list[np.ndarray]:
             return moved - dual @ moved @ known
 
         wanted = 2 * (1 if len(modes) >= count else count - len(modes))
-        operator = LinearOperator((size, size), rest, dtype=float)
+        operator = scipy.sparse.linalg.LinearOperator((size, size), rest, dtype=float)
         start = rng.standard_normal(size)
         try:
-            values, found = eigs(operator, wanted, v0=start, tol=1e-4, maxiter=300, rng=rng)
-        except ArpackError as error:
+            values, found = scipy.sparse.linalg.eigs(
+                operator, wanted, v0=start, tol=1e-4, maxiter=300, rng=rng
+            )
+        except scipy.sparse.linalg.ArpackError as error:
             raise RunError(f"the modes did not converge ({error})") from None
         shortest = sorted(periods)[-count] if len(periods) >= count else 0.0
         if not (is_new := values.imag > 1.001 * shortest).any():

@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-from scipy.constants import Boltzmann
+import scipy
 
 from cupymag_fx.kernels import Array, Real, Results, Values, Vector, tangent_part, unit
 from cupymag_fx.kernels.random import normal_vector
@@ -50,7 +50,7 @@ def kick(method: Method, m: Array, course: Course, duration: float) -> None:
         node=magnet.node_numbers,
         w=method.w,
         damping_rate=magnet.damping_rate.value,
-        heat=Boltzmann * course.temperature / magnet.energy_unit * float(duration),
+        heat=scipy.constants.Boltzmann * course.temperature / magnet.energy_unit * float(duration),
         counters=tuple(map(float, (*course.key, clock.kicks))),
     )
     clock.kicks += 1
@@ -58,7 +58,7 @@ def kick(method: Method, m: Array, course: Course, duration: float) -> None:
 
 def longest_kick(method: Method, temperature: float) -> float:
     magnet = method.magnet
-    heat = Boltzmann * temperature / magnet.energy_unit
+    heat = scipy.constants.Boltzmann * temperature / magnet.energy_unit
     return _LARGEST_VARIANCE * magnet.weights.least / (2 * magnet.damping_rate.largest * heat)
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from cupymag_fx.config.geometry import ACCURATE, CELL_MEANS, LINEAR, QUADRATIC, MeshSpec
 from cupymag_fx.config.loading import Case
@@ -17,7 +17,6 @@ from cupymag_fx.interchange import hdf5
 from cupymag_fx.interchange.cupymag import results as cupymag
 from cupymag_fx.interchange.cupymag.config import StopCondition
 from cupymag_fx.mesh.build import build
-from cupymag_fx.mesh.grains.microstructure import rotations
 from cupymag_fx.mesh.mesh import MAGNET, Mesh
 from cupymag_fx.output import checkpoint, state_files
 from cupymag_fx.output.checkpoint import Checkpoint
@@ -35,7 +34,7 @@ def matching_nodes(saved: Mesh, mesh: Mesh) -> np.ndarray:
         )
     nodes = np.arange(len(mesh.points))
     if not np.array_equal(saved.cells, mesh.cells):
-        nodes = KDTree(saved.points).query(mesh.points)[1]
+        nodes = scipy.spatial.KDTree(saved.points).query(mesh.points)[1]
     if np.abs(saved.points[nodes] - mesh.points).max() > 1e-5 * mesh.box.max():
         raise InputError("it was saved on a mesh whose nodes lie elsewhere")
     keys = [np.sort(cells, axis=1) for cells in (saved.cells, nodes[mesh.cells])]
@@ -126,6 +125,8 @@ def _require_same_mesh(old: Mesh, spec: MeshSpec) -> None:
         for name in ("materials", "grains", "orientations"):
             _require_same_array(name, old.arrays.get(name, 0), new.arrays.get(name, 0))
     elif spec.grains:
+        from cupymag_fx.mesh.grains.microstructure import rotations
+
         _require_same_array("orientations", old.orientations, rotations(spec.grains, old))
 
 

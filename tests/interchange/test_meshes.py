@@ -107,6 +107,7 @@ def test_written_meshes_read_back(cell, suffix, tag, cli, tmp_path):
     config = small(cell)
     assert cli("mesh", save(tmp_path / "case.yaml", config), "-o", f"cell.{suffix}")[0] == 0
     read = {"file": tmp_path / f"cell.{suffix}", "unit": 1e-9, "defect_tags": [tag]}
+    read["potential"] = config["mesh"]["potential"]
     assert demag(read) == pytest.approx(demag(config["mesh"]), rel=1e-7, abs=0)
     assert cli("mesh", "case.yaml", "-o", f"cell.{suffix}")[0] == 2
 

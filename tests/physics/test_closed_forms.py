@@ -61,7 +61,7 @@ def test_a_uniform_crystal_switches_at_its_anisotropy_field(cell):
 def test_odd_counts_and_unequal_edges(axis):
     """On a uniform grid the spiral's exchange energy is known exactly, at any cell size."""
     box, counts = np.array([63e-9, 55e-9, 39e-9]), np.array([9, 5, 3])
-    sim = forms.simulation(forms.COUPLED, {"box": box, "size": box / counts})
+    sim = forms.simulation(forms.COUPLED, {"box": box, "size": box / counts, "potential": "linear"})
     k, h = 2 * np.pi / box[axis], box[axis] / counts[axis]
     sim.set_magnetization(
         lambda x: np.roll([np.cos(k * x[axis]), np.sin(k * x[axis]), 0 * x[0]], axis, 0)

@@ -134,7 +134,7 @@ def test_a_run_names_its_steepest_turn(cli, tmp_path):
     config = small(
         initial={"use": "wall.py:wall"}, study={"kind": "relax"}, body={}, magnetoelastic=False
     )
-    config["mesh"] |= {"periodic": "xz", "defects": []}
+    config["mesh"] |= {"periodic": "xz", "defects": [], "potential": "accurate"}
     config["solver"] = {"torque": 1e9, "stability_check": False}
     code, text = cli("run", save(tmp_path / "case.yaml", config), "-o", "out")
     summary = json.loads((tmp_path / "out/summary.json").read_text())

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from cupymag_fx.errors import InputError
 from cupymag_fx.files import append, write_atomically
@@ -24,7 +24,7 @@ def _rows(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     on_face = np.flatnonzero((wrapped == mesh.lower).any(axis=1))
     reach = min(2e-5 * np.abs(mesh.points).max(), 0.01 * mesh.cell_size())
     first = np.arange(len(wrapped))
-    twins = KDTree(wrapped[on_face]).query_ball_point(wrapped[on_face], 2 * reach)
+    twins = scipy.spatial.KDTree(wrapped[on_face]).query_ball_point(wrapped[on_face], 2 * reach)
     first[on_face] = [on_face[min(group)] for group in twins]
     rows = np.unique(first, return_inverse=True)[1]
     is_magnetic = np.ones(rows.max() + 1, dtype=bool)
@@ -53,7 +53,7 @@ def read_state(path: Path, mesh: Mesh) -> np.ndarray:
     m = data[rows]
     is_known = m.any(axis=1)
     places = (mesh.points - mesh.lower) % mesh.box
-    nearest = KDTree(places[is_known], boxsize=mesh.box).query(places[~is_known])[1]
+    nearest = scipy.spatial.KDTree(places[is_known], boxsize=mesh.box).query(places[~is_known])[1]
     m[~is_known] = m[is_known][nearest]
     return m
 

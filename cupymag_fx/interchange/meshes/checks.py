@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from cupymag_fx.errors import InputError
 from cupymag_fx.mesh import surfaces
@@ -41,7 +41,7 @@ def _refuse_seams(mesh: Mesh) -> None:
     """Parts that touch without sharing nodes would have no exchange between them."""
     nodes = np.unique(surfaces.boundary(mesh, mesh.cells).facets)
     reach = min(rounding_tolerance(mesh), 1e-3 * mesh.cell_size())
-    if twins := KDTree(mesh.points[nodes]).query_pairs(reach):
+    if twins := scipy.spatial.KDTree(mesh.points[nodes]).query_pairs(reach):
         raise InputError(
             f"two of its nodes lie together at {place(mesh.points[nodes[min(twins)[0]]])}, so its "
             f"parts touch but are not joined. {_JOIN}"

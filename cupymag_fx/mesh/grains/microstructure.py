@@ -93,8 +93,6 @@ def _with_voronoi_grains(spec: MeshSpec, mesh: Mesh) -> Mesh:
 
 
 def added_to(spec: MeshSpec, mesh: Mesh) -> Mesh:
-    if not (spec.regions or spec.grains):
-        return mesh
     marks = {name: mark for name, mark in mesh.marks.items() if not name.startswith("region ")}
     mesh = replace(mesh, materials=_materials(spec, mesh), marks=marks)
     if spec.grains and spec.grains.count:

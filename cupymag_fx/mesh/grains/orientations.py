@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+import scipy
 
 from cupymag_fx import spreadsheets
 from cupymag_fx.config.microstructure import Fibre
@@ -20,15 +20,21 @@ _WIDTHS |= {"rotmat": 9, "axis-angle": 4, "quaternion": 4}
 
 
 def random(count: int, rng: np.random.Generator) -> np.ndarray:
-    return Rotation.from_quat(rng.standard_normal((count, 4))).as_matrix()
+    return scipy.spatial.transform.Rotation.from_quat(rng.standard_normal((count, 4))).as_matrix()
 
 
 def fibre(spec: Fibre, count: int, rng: np.random.Generator) -> np.ndarray:
     """Any turn about the fibre, and then a Gaussian tilt whose r.m.s. angle is the spread."""
     along = np.array(spec.along) / np.linalg.norm(spec.along)
-    turns = Rotation.from_rotvec(np.outer(rng.uniform(0, 2 * np.pi, count), along))
-    tilts = Rotation.from_rotvec(np.cross(rng.normal(0, spec.spread / 2**0.5, (count, 3)), along))
-    return (tilts * turns * Rotation.align_vectors(along, spec.axis)[0]).as_matrix()
+    turns = scipy.spatial.transform.Rotation.from_rotvec(
+        np.outer(rng.uniform(0, 2 * np.pi, count), along)
+    )
+    tilts = scipy.spatial.transform.Rotation.from_rotvec(
+        np.cross(rng.normal(0, spec.spread / 2**0.5, (count, 3)), along)
+    )
+    return (
+        tilts * turns * scipy.spatial.transform.Rotation.align_vectors(along, spec.axis)[0]
+    ).as_matrix()
 
 
 def from_descriptor(descriptor: str, values: np.ndarray) -> np.ndarray:
@@ -39,22 +45,26 @@ def from_descriptor(descriptor: str, values: np.ndarray) -> np.ndarray:
         raise InputError(f"{descriptor} takes {_WIDTHS[descriptor]} finite numbers for each grain")
     match descriptor:
         case "rodrigues":
-            turns = Rotation.from_quat(np.column_stack([values, np.ones(len(values))]))
+            turns = scipy.spatial.transform.Rotation.from_quat(
+                np.column_stack([values, np.ones(len(values))])
+            )
         case "quaternion":
-            turns = Rotation.from_quat(values, scalar_first=True)
+            turns = scipy.spatial.transform.Rotation.from_quat(values, scalar_first=True)
         case "rotmat":
-            turns = Rotation.from_matrix(values.reshape(-1, 3, 3)).inv()
+            turns = scipy.spatial.transform.Rotation.from_matrix(values.reshape(-1, 3, 3)).inv()
         case "axis-angle":
             lengths = np.linalg.norm(values[:, :3], axis=1, keepdims=True)
-            turns = Rotation.from_rotvec(
+            turns = scipy.spatial.transform.Rotation.from_rotvec(
                 values[:, :3] * values[:, 3:] / np.maximum(lengths, 1e-30), degrees=True
             )
         case "euler-kocks":
-            turns = Rotation.from_euler("ZXZ", values * (1, 1, -1) + (90, 0, 90), degrees=True)
+            turns = scipy.spatial.transform.Rotation.from_euler(
+                "ZXZ", values * (1, 1, -1) + (90, 0, 90), degrees=True
+            )
         case "euler-roe":
-            turns = Rotation.from_euler("ZYZ", values, degrees=True)
+            turns = scipy.spatial.transform.Rotation.from_euler("ZYZ", values, degrees=True)
         case _:
-            turns = Rotation.from_euler("ZXZ", values, degrees=True)
+            turns = scipy.spatial.transform.Rotation.from_euler("ZXZ", values, degrees=True)
     return turns.as_matrix()
 
 

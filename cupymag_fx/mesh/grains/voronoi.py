@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.optimize import linprog
+import scipy
 from scipy.spatial import HalfspaceIntersection, KDTree
 
 from cupymag_fx.config.microstructure import Grains
@@ -20,7 +20,7 @@ type Polyhedron = tuple[np.ndarray, list[np.ndarray]]  # corners, and each face'
 
 def _polyhedron(planes: np.ndarray) -> Polyhedron | None:
     """Where n·x + d < 0 for each row (n, d), with unit normals, if that has a volume."""
-    widest = linprog(
+    widest = scipy.optimize.linprog(
         [0, 0, 0, -1],
         np.column_stack([planes[:, :3], np.ones(len(planes))]),
         -planes[:, 3],

@@ -19,7 +19,7 @@ from cupymag_fx.physics.long_range import Coupling
 from cupymag_fx.physics.media import Media
 from cupymag_fx.physics.recovery import Recovery, Sides, charge_matrix
 from cupymag_fx.physics.stray.on_grid import GridPotential
-from cupymag_fx.physics.stray.potentials import ElementPotential, Potential
+from cupymag_fx.physics.stray.potentials import Potential
 from cupymag_fx.physics.stray.term import Demag
 from cupymag_fx.physics.support import AtNodes
 from cupymag_fx.physics.units import Units
@@ -120,4 +120,6 @@ class Magnetostatics:
             raise InputError("mesh.uniform_along cannot go with the quadratic potential")
         if potential == ACCURATE and (found := self._on_cells(Ms)):
             return found
+        from cupymag_fx.physics.stray.in_air import ElementPotential
+
         return self._apart(ElementPotential(layout, backend, 1 if potential == LINEAR else 2), Ms)

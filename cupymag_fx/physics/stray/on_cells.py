@@ -9,19 +9,21 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import fft, sparse
+from scipy import sparse
 from scipy.spatial import KDTree
 
 from cupymag_fx.backends.blocks import BlockMatrix
 from cupymag_fx.backends.protocol import Backend
-from cupymag_fx.linalg.coulomb import POINT, Coulomb, Piece, padded
+from cupymag_fx.linalg.coulomb import POINT, Coulomb, Piece
 from cupymag_fx.linalg.precorrected import Precorrected, Spectral
+from cupymag_fx.linalg.sizes import fast, padded
 from cupymag_fx.mesh import surfaces
 from cupymag_fx.mesh.layout import Layout, morton_order
 from cupymag_fx.mesh.mesh import MAGNET, Mesh
 from cupymag_fx.physics.stray.elements import WINDOW, Simplices, Spread, spread
+from cupymag_fx.physics.stray.in_air import as_tetrahedra
 from cupymag_fx.physics.stray.near_field import NearField
-from cupymag_fx.physics.stray.potentials import Entries, Replicated, as_tetrahedra
+from cupymag_fx.physics.stray.potentials import Entries, Replicated
 
 _SHARPEST = 3.5  # 1/r is then 4/g at the origin, which suits the splines
 _NEAR_COST = 0.4  # of a near pair, against one point of a transform; it counts set-up too
@@ -35,6 +37,27 @@ class _Sheets:
 
     facets: np.ndarray
     jumps: np.ndarray  # (facets, 3): the density is m times this
+
+
+def _shares_of_jumps(
+    mesh: Mesh, Ms: np.ndarray, facets: np.ndarray, jumps: np.ndarray
+) -> np.ndarray:
+    """Where periodic faces do not match, a magnet on each side carries half of the net jump."""
+    shares = np.ones(len(facets))
+    for axis in np.flatnonzero(mesh.periodic).tolist():
+        for here, there in ((mesh.lower, mesh.upper), (mesh.upper, mesh.lower)):
+            own = surfaces.on_plane(mesh, facets, axis, here[axis])
+            is_there = np.abs(mesh.points[:, axis] - there[axis]) <= 1e-9 * mesh.box.max()
+            cells = np.flatnonzero(is_there[mesh.cells].sum(axis=1) == 3)
+            if not own.any() or not len(cells):
+                continue
+            corners = mesh.cells[cells]
+            opposite = mesh.points[corners[is_there[corners]].reshape(-1, 3)].mean(axis=1)
+            across = mesh.points[facets[own]].mean(axis=1) + (there - here) * np.eye(3)[axis]
+            beyond = Ms[cells[KDTree(opposite).query(across)[1]]]
+            halves = (1 - beyond / np.linalg.norm(jumps[own], axis=1)) / 2
+            shares[own] = np.where(beyond > 0, halves, 1)
+    return shares
 
 
 def _sheets(mesh: Mesh, Ms: np.ndarray, merged: np.ndarray) -> _Sheets:
@@ -53,6 +76,9 @@ def _sheets(mesh: Mesh, Ms: np.ndarray, merged: np.ndarray) -> _Sheets:
     is_same = (nodes[first] == nodes[second]).all(axis=1)
     jumps[first[is_same]] += jumps[second[is_same]]
     jumps[second[is_same]] = 0
+    is_alone = np.ones(len(facets), bool)
+    is_alone[first[is_same]] = is_alone[second[is_same]] = False
+    jumps[is_alone] *= _shares_of_jumps(mesh, Ms, facets[is_alone], jumps[is_alone])[:, None]
     is_kept = np.linalg.norm(jumps, axis=1) > 1e-6 * values[0]
     return _Sheets(facets[is_kept], jumps[is_kept])
 
@@ -95,7 +121,7 @@ class _Lattice:
 
     @classmethod
     def of(cls, box: np.ndarray, periodic: tuple[bool, ...], wanted: float) -> "_Lattice":
-        counts = [fft.next_fast_len(math.ceil(0.97 * edge / wanted), True) for edge in box]
+        counts = [fast(math.ceil(0.97 * edge / wanted)) for edge in box]
         spacing = np.where(periodic, box / counts, wanted)
         filled = np.where(periodic, counts, np.rint(box / wanted + 1e-6) + 3).astype(int)
         return cls(spacing, filled, periodic)

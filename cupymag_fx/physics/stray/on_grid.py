@@ -14,8 +14,9 @@ from scipy import sparse
 
 from cupymag_fx.backends.blocks import BlockMatrix
 from cupymag_fx.backends.protocol import Backend
-from cupymag_fx.linalg.coulomb import CELL, Charge, Coulomb, Piece, padded
+from cupymag_fx.linalg.coulomb import CELL, Charge, Coulomb, Piece
 from cupymag_fx.linalg.precorrected import Precorrected, Spectral
+from cupymag_fx.linalg.sizes import padded
 from cupymag_fx.mesh.layout import Layout
 from cupymag_fx.mesh.mesh import HEX_CORNERS, MAGNET
 from cupymag_fx.physics.stray import thin_films
@@ -199,7 +200,7 @@ class GridPotential(Replicated):
 
     def _cost(self, block: _Block, faces: list[np.ndarray]) -> float:
         """In values of a transform. Folding must gain clearly, since it is not exact."""
-        cost = math.prod(block.sizes) * len(block.channels)
+        cost = float(math.prod(block.sizes) * len(block.channels))
         if not block.folded:
             return 0.8 * cost
         near = _NearPairs(block, Coulomb(self._spacing, block.sizes, block.periodic))

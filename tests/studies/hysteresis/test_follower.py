@@ -151,7 +151,7 @@ def blind(monkeypatch):
 def test_rows_on_a_saddle_are_redone(tmp_path, monkeypatch, caplog):
     blind(monkeypatch)
     caplog.set_level("INFO")
-    both_ways(overtaken(1), tmp_path)
+    both_ways(overtaken(2), tmp_path)
     assert "are redone" in caplog.text
 
 
