@@ -82,7 +82,8 @@ class Simulation:
             path = Path(m)
             mesh = self._engine.mesh
             found = on_first_rank(
-                self._model.backend.comm, lambda: saved_states.on_mesh(path, mesh)
+                self._model.backend.comm,
+                lambda: saved_states.on_mesh(path, mesh, self._engine.case.config.mesh),
             )
             m = found[self._readout.nodes.mesh_nodes].T
         value = m(self.points) if callable(m) else m

@@ -5,7 +5,6 @@ mesh:
   cell: tet
   size: 12 nm
   defect_size: 8 nm
-  potential: accurate
   defects:
     - shape: ellipsoid
       radii: [40 nm, 22 nm, 12 nm]

@@ -16,7 +16,7 @@ THRESHOLD = -2 * K1 / (3 * LAMBDA100)
 def compress(output, stresses, edge=320e-9, radius=30e-9):
     """The mean of m after each stress, with each state continuing from the one before."""
     Path(output).mkdir(parents=True, exist_ok=True)
-    mesh = {"box": [edge, edge, edge / 3], "size": 10e-9, "cell": "tet"}
+    mesh = {"box": [edge, edge, edge / 3], "size": 10e-9, "cell": "tet", "potential": "linear"}
     mesh["defects"] = [{"shape": "sphere", "radius": radius}]
     state = (1, 0, 0)
     means = {}

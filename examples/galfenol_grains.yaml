@@ -3,7 +3,6 @@ material: {preset: Fe81Ga19}
 mesh:
   box: [160 nm, 160 nm, 20 nm]
   size: 5 nm
-  potential: accurate
   grains:
     count: 16
     seed: 1

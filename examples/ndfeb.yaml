@@ -5,7 +5,6 @@ materials:
 mesh:
   box: [72 nm, 72 nm, 1 nm]
   size: 1 nm
-  potential: accurate
   grains:
     count: 6
     seed: 1

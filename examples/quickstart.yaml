@@ -3,7 +3,6 @@ material: {preset: Ni50Fe50}
 mesh:
   box: [200 nm, 200 nm, 40 nm]
   size: 10 nm
-  potential: accurate
   defects:
     - {shape: cuboid, size: [60 nm, 60 nm, 20 nm]}
 body: {demag_factors: [0, 0, 1]}

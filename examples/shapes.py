@@ -16,7 +16,7 @@ def loops(output, scale=1.0, step=100):
     }
     summaries = {}
     for shape, dimensions in defects.items():
-        mesh = {"box": [480 * unit, 480 * unit, 120 * unit], "size": 10 * NM}
+        mesh = {"box": [480 * unit, 480 * unit, 120 * unit], "size": 10 * NM, "potential": "linear"}
         mesh["cell"] = "hex" if shape == "cuboid" else "tet"
         mesh["defects"] = [{"shape": shape, **dimensions}]
         study = {"kind": "hysteresis", "start": [20 * step, 0, 0], "stop": [-20 * step, 0, 0]}

@@ -9,7 +9,7 @@ from cupymag_fx import Simulation
 
 
 def relaxation(output, dt, edge=320e-9):
-    mesh = {"box": [edge, edge, edge / 4], "size": 10e-9, "cell": "tet"}
+    mesh = {"box": [edge, edge, edge / 4], "size": 10e-9, "cell": "tet", "potential": "linear"}
     mesh["defects"] = [{"shape": "ellipsoid", "radii": [edge / 6, edge / 10, edge / 12]}]
     config = {
         "material": {"preset": "Ni50Fe50"},

@@ -18,12 +18,22 @@ def zhang_li(m: Expr, J: Expr, Ms: Expr, gamma: Expr, P: Expr = 1, xi: Expr = 0)
 
 
 def slonczewski(
-    m: Expr, J: Expr, polariser: Expr, thickness: Expr, Ms: Expr, P: Expr = 1, Lambda: Expr = 1
+    m: Expr,
+    J: Expr,
+    polariser: Expr,
+    thickness: Expr,
+    Ms: Expr,
+    P: Expr = 1,
+    Lambda: Expr = 1,
+    epsilon_prime: Expr = 0,
 ) -> Expr:
-    """T = γ β ε m × (p × m), with β = ħ J / (e t Ms) and ε = P Λ² / (Λ² + 1 + (Λ² - 1) m·p)."""
+    """T = γ β ε m × (p × m), with β = ħ J / (e t Ms) and ε = P Λ² / (Λ² + 1 + (Λ² - 1) m·p).
+
+    The field-like part is -γ β ε' m × p.
+    """
     p = polariser / sqrt(dot(polariser, polariser))
     efficiency = P * Lambda**2 / (Lambda**2 + 1 + (Lambda**2 - 1) * dot(m, p))
-    return hbar / (e * MU0) * J / (thickness * Ms) * efficiency * cross(m, p)
+    return hbar / (e * MU0) * J / (thickness * Ms) * (efficiency * cross(m, p) + epsilon_prime * p)
 
 
 BUILT_IN = {f.__name__: f for f in (slonczewski, zhang_li)}

@@ -117,3 +117,14 @@ def test_bench_notices_an_answer_that_differs():
     records = [{"task": "(a)", "precision": "double", "answer": [1, x]} for x in (1, 1, 1.01)]
     compare(records)
     assert [record["agrees"] for record in records] == [True, True, False]
+
+
+def test_help_imports_no_numerical_library():
+    import sys
+
+    from cases import execute
+
+    done = execute("--help", command=[sys.executable, "-X", "importtime", "-m", "cupymag_fx"])
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "cupymag_fx.cli" in imported
+    assert imported.isdisjoint({"numpy", "scipy", "ufl", "dolfinx", "h5py", "cupy"})

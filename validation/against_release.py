@@ -1,8 +1,8 @@
 """Time this checkout against another: `python -m validation.against_release FOLDER PART...`.
 
 FOLDER holds a checkout of commit 5a9e057 or later. Each part runs in both, in turn, in a process of
-its own. The parts are setup-hex, setup-tet, step-hex, step-tet, row and curve; `setup-tet=1000000`
-asks for so many nodes.
+its own. The parts are setup-hex, setup-tet, step-hex, step-tet, row, curve, and solve-cube,
+solve-block, solve-film and solve-tet; `setup-tet=1000000` asks for so many nodes.
 """
 
 import json
@@ -16,7 +16,31 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-_REPEATS = {"setup": 3, "step": 7, "row": 5, "curve": 1}
+_REPEATS = {"setup": 3, "step": 7, "row": 5, "curve": 1, "solve": 1}
+_SOFT = {"preset": "permalloy", "alpha": 0.02}
+_FIELDS = {"start": ["0.02 T", 0, "2 T"], "stop": ["-0.1 T", 0, "-10 T"], "step": "0.1 T"}
+
+
+def open_body(name: str) -> dict[str, Any]:
+    """A hard cube's curve, or a thick block, a film or tetrahedra in time."""
+    from cupymag_fx.config.geometry import MeshSpec
+
+    box, size, duration = {
+        "cube": ([24, 24, 24], [1] * 3, 0),
+        "block": ([320, 320, 80], [5] * 3, 2e-11),
+        "film": ([500, 125, 3], [5, 5, 3], 5e-10),
+        "tet": ([100, 60, 30], [4] * 3, 2e-11),
+    }[name]
+    mesh: dict[str, Any] = {"box": [1e-9 * x for x in box], "size": [1e-9 * x for x in size]}
+    mesh |= {"periodic": "none", "cell": "tet" if name == "tet" else "hex"}
+    if name == "film" and "uniform_along" in MeshSpec.model_fields:
+        mesh["uniform_along"] = "z"
+    config = {"mesh": mesh, "output": {"pictures": False, "fields_every": 0}}
+    if name == "cube":
+        study: dict[str, Any] = {"kind": "hysteresis", **_FIELDS}
+        return config | {"material": {"preset": "Nd2Fe14B"}, "initial": [0, 0, 1], "study": study}
+    study = {"kind": "dynamics", "field": [0, "50 mT", 0], "duration": duration}
+    return config | {"material": _SOFT, "study": study | {"every": duration / 10}}
 
 
 def _task(kind: str, cell: str, nodes: int) -> Callable[[], Any]:
@@ -32,6 +56,16 @@ def _task(kind: str, cell: str, nodes: int) -> Callable[[], Any]:
         work()
         return time.perf_counter() - started
 
+    if kind == "solve":
+        body = open_body(cell)
+        brief = {"stop": ["0.02 T", 0, "1.9 T"]} if cell == "cube" else {"duration": 2e-12}
+        run(body | {"study": body["study"] | brief | ({} if cell == "cube" else {"every": 1e-12})})
+
+        def solve() -> list[float]:
+            summary = run(body)
+            return [summary["seconds"]["solve"], summary["field_evaluations"]]
+
+        return solve
     config = problems.config(cell, nodes)
     run(problems.config(cell, 4000) | {"study": {"kind": "relax"}})  # fills the compile cache
     if kind == "step":

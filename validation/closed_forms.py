@@ -32,6 +32,9 @@ class Comparison:
 
 
 def simulation(material: dict[str, Any], mesh: dict[str, Any], **more: Any) -> Simulation:
+    """A cell that repeats along every axis takes the linear potential, unless it names another."""
+    if mesh.get("periodic", "xyz") == "xyz" and "geometry" not in mesh:
+        mesh = {"potential": "linear"} | mesh
     return Simulation.from_dict({"material": material, "mesh": mesh, **more}, backend="cpu")
 
 

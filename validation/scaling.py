@@ -21,6 +21,7 @@ from cupymag_fx.backends.cpu import CpuBackend
 from cupymag_fx.backends.fftw import FftwTransform
 from cupymag_fx.bench import bandwidth, problems, worker
 from cupymag_fx.bench.timing import best_times
+from validation.against_release import open_body
 
 
 def _set_up(config: dict[str, Any], backend: str = "cpu") -> tuple[Simulation, float]:
@@ -42,14 +43,15 @@ def _stepped(config: dict[str, Any], backend: str = "cpu") -> None:
     step = (time.perf_counter() - started) / 3
     peaks = comm.allgather(round(_peak() / 1e9, 2))
     if not comm.rank:
+        print(f"{sim._model.backend.bytes_held / len(sim._engine.m):.0f} bytes a node are held")
         times = f"set-up {seconds:.3g} s, step {step:.3g} s"
         print(f"{sim._readout.nodes.total:,} nodes: {times}, peak {peaks} GB")
 
 
-def grid(cells: int = 256) -> None:
-    _stepped(
-        {"material": {"preset": "permalloy"}, "mesh": {"box": [cells * 5e-9] * 3, "size": 5e-9}}
-    )
+def grid(cells: int = 256, is_accurate: int = 0) -> None:
+    mesh = {"box": [cells * 5e-9] * 3, "size": 5e-9}
+    mesh["potential"] = "accurate" if is_accurate else "linear"
+    _stepped({"material": {"preset": "permalloy"}, "mesh": mesh})
 
 
 def ranks(nodes: int = 65_536) -> None:
@@ -57,10 +59,11 @@ def ranks(nodes: int = 65_536) -> None:
     _stepped(problems.config("hex", nodes), "petsc")
 
 
-def body(nodes: int = 20_000) -> None:
-    """A coupled cube of open tetrahedra."""
+def body(nodes: int = 20_000, is_coupled: int = 1) -> None:
+    """A cube of open tetrahedra."""
     mesh = {"box": [5e-9 * (nodes / 0.78) ** (1 / 3)] * 3, "size": 5e-9, "cell": "tet"}
-    _stepped({"material": {"preset": "Ni50Fe50"}, "mesh": mesh | {"periodic": "none"}})
+    config = {"material": {"preset": "Ni50Fe50"}, "magnetoelastic": bool(is_coupled)}
+    _stepped(config | {"mesh": mesh | {"periodic": "none"}})
 
 
 def grains(count: int = 1000) -> None:
@@ -68,6 +71,7 @@ def grains(count: int = 1000) -> None:
         mesh = {
             "box": [cells * 1e-8] * 3,
             "size": 1e-8,
+            "potential": "linear",
             "grains": {"count": count} if count else None,
         }
         return {"material": {"preset": preset}, "mesh": mesh, **more}
@@ -91,6 +95,19 @@ def grains(count: int = 1000) -> None:
     print("an uncoupled evaluation: {:.3g} s for one crystal, and {:.3g} s".format(*times))
 
 
+def periodic() -> None:
+    """An evaluation with the default potential, against one with the linear."""
+    for cell, nodes in (("hex", 65_536), ("tet", 12_000)):
+        for is_coupled in (False, True):
+            config = problems.config(cell, nodes) | {"magnetoelastic": is_coupled}
+            seconds = []
+            for potential in ("linear", "accurate"):
+                sim = _set_up(config | {"mesh": config["mesh"] | {"potential": potential}})[0]
+                stepping = worker._Stepping(sim._engine)
+                seconds += best_times(sim._model.backend, [partial(stepping.advance, 10)])
+            print(f"{cell}, coupled {is_coupled}: a step takes {seconds[1] / seconds[0]:.2f} times")
+
+
 def bound() -> None:
     """A step against the time to stream each kernel's arrays once, and to do its FFTs."""
     spent = Counter[str]()
@@ -111,8 +128,10 @@ def bound() -> None:
 
     transforms = {name: timed(getattr(FftwTransform, name)) for name in ("forward", "inverse")}
     with patch.object(CpuBackend, "prepare", counted), patch.multiple(FftwTransform, **transforms):
-        for cell, nodes in (("hex", 65_536), ("tet", 20_000), ("tet", 70_000)):
-            engine = _set_up(problems.config(cell, nodes))[0]._engine
+        configs = {"hex": problems.config("hex", 65_536), "tet": problems.config("tet", 20_000)}
+        configs |= {f"open {name}": open_body(name) for name in ("cube", "block", "film", "tet")}
+        for cell, config in configs.items():
+            engine = _set_up(config)[0]._engine
             stream = 1e9 * next(bandwidth.measure(engine.model, engine.readout))["stream_gb_per_s"]
             stepping = worker._Stepping(engine)
             spent.clear()
@@ -144,5 +163,5 @@ def busy(programs: int = 1) -> None:
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
-    parts = {part.__name__: part for part in (grid, ranks, body, grains, bound, busy)}
+    parts = {part.__name__: part for part in (grid, ranks, body, grains, periodic, bound, busy)}
     parts[sys.argv[1]](*map(int, sys.argv[2:]))

@@ -11,6 +11,7 @@ from mpi4py import MPI
 from ufl.algorithms import extract_coefficients
 
 from cupymag_fx.assembly.symbols import Symbols
+from cupymag_fx.backends.compiler import is_whole
 from cupymag_fx.files import cache_folder
 from cupymag_fx.forms import Expr
 from cupymag_fx.locks import lock
@@ -40,6 +41,11 @@ def compile_form(form: Expr) -> Any:
     folder = cache_folder(f"forms/{form.signature()[:32]}")
     options = {"cache_dir": folder, "cffi_extra_compile_args": ["-O3", "-g0"]}
     with lock(folder / "lock"):
+        for marker in folder.glob("*.c.cached"):
+            libraries = list(folder.glob(f"{marker.name.partition('.')[0]}.*.so"))
+            if not (libraries and all(map(is_whole, libraries))):
+                for stale in (marker, *libraries):
+                    stale.unlink()
         # FFCx takes the source that a killed run left behind for a compilation in progress.
         for source in folder.glob("*.c"):
             if not source.with_suffix(".c.cached").exists():

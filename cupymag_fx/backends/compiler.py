@@ -5,6 +5,7 @@ import functools
 import hashlib
 import os
 import shlex
+import struct
 import subprocess
 import tempfile
 from pathlib import Path
@@ -31,11 +32,21 @@ def cache_path(identity: object, suffix: str) -> Path:
     return cache_folder("kernels") / f"{digest[:32]}{suffix}"
 
 
+def is_whole(library: Path) -> bool:
+    """Loading one that is cut short can crash. An ELF file ends with its table of sections."""
+    try:
+        with library.open("rb") as file:
+            start, size, count = struct.unpack("<40xQ10xHH", file.read(62))
+        return 0 < start + size * count <= library.stat().st_size
+    except (OSError, struct.error):
+        return False
+
+
 @functools.cache
 def load(source: str) -> ctypes.CDLL:
     command = [*shlex.split(os.environ.get("CC", "gcc")), *FLAGS, "-shared"]
     library = cache_path((source, command), ".so")
-    if not library.exists():
+    if not is_whole(library):
         with writing(library), tempfile.TemporaryDirectory(dir=library.parent) as folder:
             built = Path(folder) / library.name
             try:

@@ -113,6 +113,10 @@ class MeshSpec(Section):
         return tuple(axis in letters for axis in "xyz")
 
     @property
+    def is_generated_grid(self) -> bool:
+        return not (self.file or self.geometry or self.cell == "tet")
+
+    @property
     def is_accurate(self) -> bool:
         return self.potential != LINEAR
 

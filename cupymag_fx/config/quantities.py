@@ -13,9 +13,10 @@ from pydantic import BeforeValidator
 from cupymag_fx.forms import MU0
 
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*)", re.DOTALL)
-_UNIT = re.compile(r"(?:[^\W\d_]+(?:(?:\^|\*\*)-?\d)?[ */·]*)+")
+_UNIT = re.compile(r"°?(?:[^\W\d_]+(?:(?:\^|\*\*)-?\d)?[ */·]*)+")
 # Magnetic quantities are also quoted as μ0 H, and in CGS units.
 _IN_AMPERES_PER_METRE = {"tesla": 1 / MU0, "oersted": 1e-4 / MU0}
+_SIGNS = str.maketrans({"²": "^2", "³": "^3", "℃": "°C", "º": "°"})
 FIELD_UNITS = "SI, with tesla as μ0 H"
 
 
@@ -52,23 +53,28 @@ def _in_base_units(one: Any, typed: str, magnetic: tuple[str, ...]) -> float:
     return factor
 
 
-def _factor(typed: str, unit: str | None) -> float:
-    """What one `typed` is worth in `unit`, or in SI base units if that is None."""
-    spelled = re.sub(r"(?<=[a-z])(\d)", r"^\1", typed.replace("²", "^2").replace("³", "^3"))
+def _converted(number: float, typed: str, unit: str | None) -> float:
+    """To `unit`, or to SI base units if that is None."""
+    spelled = re.sub(r"(?<=[a-z])(\d)", r"^\1", typed.translate(_SIGNS))
     if unit and (spelled, unit) in _COMMON:
-        return _COMMON[spelled, unit]
+        return number * _COMMON[spelled, unit]
     try:
         if len(spelled) > 30 or not _UNIT.fullmatch(spelled):
             raise ValueError
         one = _registry().Quantity(1.0, spelled)
     except Exception:  # pint raises many kinds for text that it cannot parse
         raise ValueError(f"'{typed}' is not a known unit") from None
+    if _registry().Quantity(0.0, spelled).to_base_units().magnitude:  # an offset or a logarithm
+        if one.is_compatible_with("K") and unit in ("K", None, FIELD_UNITS):
+            return float(_registry().Quantity(number, spelled).to("K").magnitude)
+        if not one.is_compatible_with("K"):
+            raise ValueError(f"'{typed}' is a logarithmic unit; write the value itself")
     if unit in (None, FIELD_UNITS):
-        return _in_base_units(one, typed, ("oersted", "tesla") if unit else ("oersted",))
+        return number * _in_base_units(one, typed, ("oersted", "tesla") if unit else ("oersted",))
     assert unit is not None
     for other, worth in ({unit: 1.0} | (_IN_AMPERES_PER_METRE if unit == "A/m" else {})).items():
         if one.is_compatible_with(other):
-            return float(one.to(other).magnitude) * worth
+            return number * float(one.to(other).magnitude) * worth
     raise ValueError(f"'{typed}' cannot be converted to {unit or 'a pure number'}")
 
 
@@ -87,7 +93,7 @@ def to_si(value: object, unit: str | None) -> float:
         number = float(match[1])
         if match[2]:
             # Rounded, so that '10 nm' and 10e-9 are the same number.
-            number = float(f"{number * _factor(match[2], unit):.15g}")
+            number = float(f"{_converted(number, match[2], unit):.15g}")
     elif isinstance(value, numbers.Real) and not isinstance(value, bool):
         number = float(value) if abs(value) < 1e308 else math.nan  # type: ignore[operator]
     else:

@@ -198,8 +198,9 @@ class Config(Section):
 
     @property
     def places(self) -> list[int | str]:
-        """Those that terms are confined to."""
-        return [term.where for term in self.terms if term.where not in (None, *self.by_name)]  # type: ignore[misc]
+        """Those that terms and torques are confined to."""
+        named = (function.where for function in (*self.terms, *self.torques))
+        return [where for where in named if where is not None and where not in self.by_name]
 
     @property
     def may_be_biased(self) -> bool:

@@ -153,6 +153,7 @@ def _stage(value: Any, _: Any, info: ValidationInfo) -> Stage:
     return STUDIES[kind].model_validate({**value, "kind": kind}, context=info.context)
 
 
+MAX_STAGES = 1000  # each one's checkpoint lists all those before it
 _stages: TypeAdapter[tuple[Stage, ...]] = TypeAdapter(
     Annotated[tuple[Annotated[Stage, WrapValidator(_stage)], ...], Field(min_length=1)]
 )
@@ -160,6 +161,8 @@ _stages: TypeAdapter[tuple[Stage, ...]] = TypeAdapter(
 
 def _study(value: Any, handler: Any, info: ValidationInfo) -> Stage | tuple[Stage, ...]:
     if isinstance(value, list | tuple):
+        if len(value) > MAX_STAGES:
+            raise ValueError(f"it has {len(value):,} stages, and the limit is {MAX_STAGES:,}")
         return _stages.validate_python(value, context=info.context)
     return _stage(value, handler, info)
 

@@ -16,6 +16,7 @@ TORQUE = "torque"
 STEP = "field step"
 TIME = "time step"
 MESH = "mesh"
+GEOMETRY = "geometry"
 
 
 def require_refinable(case: Case) -> None:
@@ -45,17 +46,16 @@ def fineness(spec: MeshSpec, level: int) -> float:
     """How many times smaller the cells are. A grid's are divided evenly, to keep its shapes."""
     if spec.file:
         return 2.0**level
-    if level and spec.cell != "tet" and not spec.geometry:
+    if level and spec.is_generated_grid:
         level += 1  # past 1.5
     return (1, 1.5)[level % 2] * 2 ** (level // 2)
 
 
-def _mesh(spec: MeshSpec, level: int) -> MeshSpec:
+def mesh_at(spec: MeshSpec, level: int) -> MeshSpec:
     ratio = fineness(spec, level)
     if spec.file:
         return spec.model_copy(update={"refine": spec.refine + level})
-    is_grid = spec.cell != "tet" and not spec.geometry
-    size = np.array(spec.box) / cell_counts(spec) if is_grid else np.array(spec.size)
+    size = np.array(spec.box) / cell_counts(spec) if spec.is_generated_grid else np.array(spec.size)
     near = spec.defect_size and spec.defect_size / ratio
     return spec.model_copy(update={"size": tuple((size / ratio).tolist()), "defect_size": near})
 
@@ -65,13 +65,16 @@ class Settings:
     level: int = 0  # of the mesh
     turns: tuple[str, ...] = ()  # each knob, once for each time that it has been tightened
     width: float | None = None  # to which a switch is bisected
+    splits: int = 0  # further halvings of the time between rows
+    is_afresh: bool = False  # it starts from the config's state, not from the mesh before
+    rounding: tuple[str, MeshSpec] | None = None  # another one of the shapes, and its name
 
     @property
     def name(self) -> str:
         counts = [f"{knob.split()[0]}{self.turns.count(knob)}" for knob in sorted(set(self.turns))]
-        return "-".join(
-            [f"mesh{self.level}", *counts, *[f"within{self.width or 0:g}"] * bool(self.width)]
-        )
+        more = [f"within{self.width or 0:g}"] * bool(self.width)
+        more += [f"rows{self.splits}"] * bool(self.splits) + ["afresh"] * self.is_afresh
+        return "-".join([f"mesh{self.level}", *counts, *more, *(self.rounding or ())[:1]])
 
     def tighter(self, knob: str) -> "Settings":
         return replace(self, turns=(*self.turns, knob))
@@ -86,7 +89,8 @@ class Settings:
             }
             changes["refine"] = min(filter(None, (self.width, stage.refine)), default=None)
         elif isinstance(stage, Dynamics):
-            changes["every"] = (stage.every or stage.duration / 100) * 0.5 ** self.turns.count(TIME)
+            halvings = self.turns.count(TIME) + self.splits
+            changes["every"] = (stage.every or stage.duration / 100) * 0.5**halvings
         return stage.model_copy(update=changes)
 
     def applied_to(self, case: Case, initial: Path | None) -> Case:
@@ -102,7 +106,7 @@ class Settings:
         # The first row's fields are where the next level starts.
         output = {"pictures": False, "fields_every": config.output.fields_every or 10**9}
         changes = {
-            "mesh": _mesh(config.mesh, self.level),
+            "mesh": self.rounding[1] if self.rounding else mesh_at(config.mesh, self.level),
             "solver": solver.model_copy(update=tighter),
             "study": stages if isinstance(config.study, tuple) else stages[0],
             "output": config.output.model_copy(update=output),

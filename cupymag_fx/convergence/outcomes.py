@@ -10,10 +10,12 @@ from scipy.interpolate import CubicSpline
 
 from cupymag_fx.config.loading import Case
 from cupymag_fx.config.studies import Dynamics, Hysteresis, Modes
+from cupymag_fx.forms import MU0
 from cupymag_fx.output import folder, table
 from cupymag_fx.studies.resuming import runs_of
 
 _OTHER_BRANCH = 0.15  # in the mean m
+_UNIFORM = 1.0  # degrees between neighbours
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,7 @@ class Result:
     unit: str = ""
     scale: float = 0.0  # of which the share is taken, if not of the value
     uncertainty: float = 0.0  # of reading it off the rows
+    rounding: float | None = 0.0  # the error from a grid's staircases, if it could be measured
     is_headline: bool = True  # the others get their bars, but ask for no further run
 
 
@@ -31,6 +34,9 @@ class Outcome:
     summary: dict[str, Any]
     max_angle: float
     way: dict[tuple[float, ...], np.ndarray]  # the mean m by field and time, up to a switch
+    swing: float  # how far m may precess from one row to the next, in radians
+    rows: int
+    is_uniform: bool  # in its first row
 
     @property
     def headlines(self) -> dict[str, Result]:
@@ -67,10 +73,12 @@ def _of_curve(summary: dict[str, Any]) -> dict[str, Result]:
         results["remanence"] = Result(summary["remanence"], scale=1)
     for axis, part in zip("xyz", summary.get("loop_shift") or ()):
         width = summary["coercivity_bounds"][1]
-        results[f"loop_shift_{axis}"] = Result(part, "A/m", width, spread("coercivity"), False)
+        results[f"loop_shift_{axis}"] = Result(
+            part, "A/m", width, spread("coercivity"), is_headline=False
+        )
     for key in ("loop_area", "energy_product"):
         if summary.get(key) is not None:
-            results[key] = Result(summary[key], "J/m³", 0, spread(key), False)
+            results[key] = Result(summary[key], "J/m³", 0, spread(key), is_headline=False)
     return results
 
 
@@ -93,8 +101,18 @@ def read(case: Case, path: Path) -> Outcome:
         results = {"first_zero": zero} if (zero := _first_zero(rows["t"], m)) else final
     else:
         size = sum(abs(rows[name][-1]) for name in rows if name[:2] == "E_" and name != "E_total")
+        # An energy of zero is known to the work of the torque that is allowed.
+        moment = MU0 * last.config.material.Ms * summary["volumes"]["magnet"]
+        size = max(size, moment * max(last.config.solver.torque, 1.0))
         results = final | {"E_total": Result(float(rows["E_total"][-1]), "J", float(size))}
     keys = np.column_stack([rows[name] for name in ("t", "Hx", "Hy", "Hz")])[:switched].tolist()
     angle = float(rows["max_angle"][: max(1, switched)].max())
     whole = json.loads((path / folder.SUMMARY).read_text())
-    return Outcome(results or final, whole, angle, dict(zip(map(tuple, keys), m)))
+    swing = 0.0
+    if isinstance(stage, Dynamics) and len(m) > 1:
+        gamma = max(material.gamma for material in last.config.in_mesh)
+        rate = gamma * MU0 * np.median(rows["torque"][: max(2, switched)])
+        swing = float(rate * np.diff(rows["t"]).max())
+    way = dict(zip(map(tuple, keys), m))
+    is_uniform = bool(rows["max_angle"][0] < _UNIFORM)
+    return Outcome(results or final, whole, angle, way, swing, len(m), is_uniform)

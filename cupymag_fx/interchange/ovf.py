@@ -82,7 +82,8 @@ def parse(data: bytes) -> CellValues:
     if (counts < 1).any() or (counts % 1).any() or (steps <= 0).any():
         raise InputError("its header's nodes must be whole numbers, and its steps above zero")
     try:
-        unit = to_si(f"1 {header.get('meshunit', 'm')}", "m")
+        named = header.get("meshunit", "")
+        unit = 1.0 if named.lower() in ("", "unknown", "none") else to_si(f"1 {named}", "m")
         factor = to_si(header.get("valuemultiplier", 1), "")
     except ValueError as error:
         raise InputError(f"its meshunit or valuemultiplier: {error}") from None

@@ -9,6 +9,7 @@ import psutil
 
 from cupymag_fx.config.geometry import FACES, MeshSpec
 from cupymag_fx.errors import InputError, TooLarge
+from cupymag_fx.mesh import staircase, surfaces
 from cupymag_fx.mesh.generate import hexahedra
 from cupymag_fx.mesh.generate.refinement import refined
 from cupymag_fx.mesh.mesh import MAGNET, Mesh
@@ -114,7 +115,9 @@ def _faces(spec: MeshSpec, mesh: Mesh, places: Sequence[int | str]) -> dict[str,
             raise InputError(f"there is no face {name}, since mesh.periodic has {name[0]}")
         position = box.lower[axis] + is_upper * box.edges[axis]
         # A file's nodes, and those of a body from CAD, lie in a face only to their rounding.
-        is_near = np.abs(mesh.points[:, axis] - position) <= 2e-5 * np.abs(mesh.points).max()
+        depth = np.quantile(np.ptp(mesh.points[mesh.cells, axis], axis=1), 0.01)
+        slack = min(2e-5 * np.abs(mesh.points).max(), depth / 10)
+        is_near = np.abs(mesh.points[:, axis] - position) <= slack
         facets = mesh.facets(mesh.cells[is_near[mesh.cells].sum(axis=1) >= 3])
         found[f"surface {name}"] = facets[is_near[facets].all(axis=1)]
     return found
@@ -141,6 +144,10 @@ def build(
     if not (mesh.regions == MAGNET).any():
         key = "mesh.defect_tags" if spec.defect_tags else "mesh.defects"
         raise InputError(f"{key}: the defects cover all the cells, so no magnet is left")
+    if not spec.is_generated_grid and (spec.file or spec.geometry or spec.particles[1:]):
+        contacts = surfaces.pinches(mesh, mesh.cells[mesh.regions == MAGNET])
+        if len(contacts):
+            staircase.warn_of_contact(len(contacts), mesh.points[contacts[0]])
     if not (spec.regions or spec.grains):
         return mesh
     from cupymag_fx.mesh.grains import microstructure

@@ -74,6 +74,31 @@ def free(mesh: Mesh, cells: np.ndarray) -> Surface:
     return surface[is_free]
 
 
+def pinches(mesh: Mesh, cells: np.ndarray) -> np.ndarray:
+    """The nodes that join bodies which share no facet."""
+    keys = np.sort(mesh.facets(cells), axis=1)
+    order = np.lexsort(keys.T)
+    is_pair = ~np.diff(keys[order], axis=0).any(axis=1)
+    pairs = np.column_stack([order[:-1], order[1:]])[is_pair] // (len(keys) // len(cells))
+    bodies = components(pairs, len(cells))[:, None]
+    some_body = np.zeros(len(mesh.points), int)
+    some_body[cells] = bodies
+    return np.unique(cells[some_body[cells] != bodies])
+
+
+def cavities(mesh: Mesh, cells: np.ndarray) -> tuple[np.ndarray, float]:
+    """The nodes on the walls of holes that the cells enclose, and the holes' volume."""
+    surface = free(mesh, cells)
+    shells = components(surface.facets, len(mesh.points))[surface.facets[:, 0]]
+    _, shells = np.unique(shells, return_inverse=True)
+    arms = mesh.points[surface.facets].mean(axis=1) - mesh.lower
+    volumes = np.bincount(shells, (arms * surface.areas).sum(axis=1)) / 3
+    net = np.array([np.bincount(shells, part) for part in surface.areas.T])
+    sizes = np.bincount(shells, np.linalg.norm(surface.areas, axis=1))
+    is_hole = (volumes < 0) & (np.linalg.norm(net, axis=0) < 1e-6 * sizes)
+    return np.unique(surface.facets[is_hole[shells]]), -float(volumes[is_hole].sum())
+
+
 def of_magnet(mesh: Mesh, facets: np.ndarray | None = None) -> Surface:
     """Its whole surface, or those of the given facets that a magnetic cell has, each once."""
     cells = np.flatnonzero(mesh.regions == MAGNET)

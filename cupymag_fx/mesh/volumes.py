@@ -30,21 +30,39 @@ def _meshed_shapes(spec: MeshSpec, mesh: Mesh, volumes: np.ndarray) -> np.ndarra
     return np.bincount(owner, volumes[is_wanted], count + 1)[1:]
 
 
-def _true_volume(shape: Shape, later: list[Shape], box: Box) -> float:
+def evenly() -> np.ndarray:
+    """Points that fill the unit cube."""
+    return (0.5 + np.outer(np.arange(_SAMPLES), _STRIDES)) % 1
+
+
+def true_volume(
+    shape: Shape, later: Sequence[Shape], box: Box, within: Sequence[Shape] = ()
+) -> float:
     """What later shapes and open faces leave of it, with its own images' overlap counted once."""
     block = 8 * float(shape.half_extents.prod())
     centre = box.centre_of(shape)
-    off_centre = np.where(box.periodic, 0, np.abs(centre - box.lower - box.edges / 2))
-    if not later and (2 * (off_centre + reach(shape)) <= box.edges * (1 + 1e-9)).all():
-        return block * FILLS[shape.shape]
-    own = 2 * ((0.5 + np.outer(np.arange(_SAMPLES), _STRIDES)) % 1) - 1
-    points = box.wrapped(
-        centre + own[in_unit_shape(shape.shape, own)] * shape.half_extents @ shape.frame.T
+    low = np.maximum(
+        centre - reach(shape), np.where(box.periodic, centre - box.edges / 2, box.lower)
     )
-    points = points[((points >= box.lower) & (points <= box.lower + box.edges)).all(axis=1)]
-    shares = 1 / np.maximum(1, cover_count(shape, points, box))
+    high = np.where(box.periodic, centre + box.edges / 2, box.lower + box.edges)
+    spans = (np.minimum(centre + reach(shape), high) - low).clip(0)
+    if not (later or within) and (spans >= 2 * reach(shape) * (1 - 1e-9)).all():
+        return block * FILLS[shape.shape]
+    if spans.prod() <= block:  # the box cuts much of it off
+        block = float(spans.prod())
+        points = box.wrapped(low + evenly() * spans)
+        shares = 1.0 * contains(shape, points, box)
+    else:
+        own = 2 * evenly() - 1
+        points = box.wrapped(
+            centre + own[in_unit_shape(shape.shape, own)] * shape.half_extents @ shape.frame.T
+        )
+        points = points[((points >= box.lower) & (points <= box.lower + box.edges)).all(axis=1)]
+        shares = 1 / np.maximum(1, cover_count(shape, points, box))
     for other in later:
         shares[contains(other, points, box)] = 0
+    if within:
+        shares *= np.any([contains(other, points, box) for other in within], axis=0)
     return block * float(shares.sum()) / _SAMPLES
 
 
@@ -56,7 +74,7 @@ def _true_shapes(spec: MeshSpec, shapes: Sequence[Shape], mesh: Mesh) -> np.ndar
     for index, shape in enumerate(shapes):
         gaps = np.abs((centres - centres[index] + box.edges / 2) % box.edges - box.edges / 2)
         meets = np.flatnonzero((gaps < (reaches + reaches[index]) * (1 - 1e-9)).all(axis=1))
-        found.append(_true_volume(shape, [shapes[k] for k in meets[meets > index]], box))
+        found.append(true_volume(shape, [shapes[k] for k in meets[meets > index]], box))
     return np.array(found)
 
 
@@ -65,10 +83,14 @@ def _of_regions(spec: MeshSpec, mesh: Mesh, volumes: np.ndarray) -> dict[str, tu
     box = Box.of(spec, mesh)
     centroids = mesh.centroids()
     is_box = np.isclose(volumes.sum() / box.edges.prod(), 1)
+    within = () if is_box else spec.particles
     return {
-        f"mesh.regions.{k}": (volumes[contains(r, centroids, box)].sum(), _true_volume(r, [], box))
-        for k, r in enumerate(spec.regions)
-        if r.shape and is_box
+        f"mesh.regions.{k}": (
+            volumes[contains(region, centroids, box)].sum(),
+            true_volume(region, [], box, within),
+        )
+        for k, region in enumerate(spec.regions)
+        if region.shape and (is_box or within)
     }
 
 

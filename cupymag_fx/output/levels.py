@@ -8,9 +8,14 @@ from cupymag_fx.output import digits, folder
 
 PLOT = "converge.png"
 _MOST_PANELS = 4
+_PLAINER = {"Hz": (1e9, "GHz")}
 
 
 def verdict(result: dict[str, Any]) -> str:
+    if result["unit"] in _PLAINER:
+        size, unit = _PLAINER[result["unit"]]
+        error = result["error"] and result["error"] / size
+        result = result | {"value": result["value"] / size, "error": error, "unit": unit}
     if result["doubt"]:
         value = f"{result['value']:.3g} {result['unit']}".strip()
         return f"{value} on the finest mesh, with no error bar: {result['doubt']}"

@@ -1,7 +1,5 @@
 """Saved states of m, ours and other codes', as something that can be sampled anywhere."""
 
-import contextlib
-import io
 from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any
@@ -100,22 +98,17 @@ def _vector(data: Any, solids: list[int]) -> tuple[np.ndarray, bool]:
     return unit_or_zero(np.asarray(chosen[0][0], dtype=float)), chosen[0][1]
 
 
-def _from_vtk(path: Path) -> State:
-    import meshio
-
+def _from_vtk(path: Path, unit: float) -> State:
+    from cupymag_fx.interchange import vtk
     from cupymag_fx.interchange.meshes import contents
 
-    with contextlib.redirect_stderr(io.StringIO()):
-        try:
-            data = getattr(meshio, path.suffix.lower()[1:]).read(str(path))
-        except Exception as error:  # meshio fails on a damaged file in many ways
-            raise InputError(f"it is not a valid VTK file ({error!r:.200})") from None
+    data = vtk.read(path)
     solids = [index for index, block in enumerate(data.cells) if block.dim == 3]
     corners = contents.corner_count({data.cells[k].type.rstrip("0123456789") for k in solids})
     cells = np.concatenate([data.cells[index].data[:, :corners] for index in solids])
     cells = contents.positions(np.arange(len(data.points)), cells)
     (m, is_by_cell) = _vector(data, solids)
-    points = np.asarray(data.points, dtype=float)
+    points = unit * np.asarray(data.points, dtype=float)
     is_empty = ~m.any(axis=1) if is_by_cell else ~m.any(axis=1)[cells].all(axis=1)
     mesh = Mesh(points, cells, is_empty.astype(np.int32), (False,) * 3)
     if not is_by_cell:
@@ -129,13 +122,14 @@ def _from_vtk(path: Path) -> State:
     return OnCells(mesh, unit_or_zero(nodal))
 
 
-def read(path: Path) -> State:
+def read(path: Path, unit: float = 1.0) -> State:
+    """`unit` is that of a VTK file, which names none."""
     if path.suffix.lower() not in (*OVF, *VTK):
         saved = checkpoint.load(path, with_rows=False)
         return OnCells(saved.mesh, saved.states["m"])
     data = read_bytes(path)
     with blaming(str(path)):
-        return OnGrid(ovf.parse(data)) if path.suffix.lower() in OVF else _from_vtk(path)
+        return OnGrid(ovf.parse(data)) if path.suffix.lower() in OVF else _from_vtk(path, unit)
 
 
 def probe(mesh: Mesh, m: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""What changes with time in a run: the applied field, and the torques."""
+"""What changes with time in a run: the applied field, the torques and some terms."""
 
 from collections.abc import Mapping, Sequence
 
@@ -39,6 +39,7 @@ def _sampled(
     """A field in UFL at a fixed state, on the host and alike on all ranks; None if it is steady."""
     slopes = 1e8 * np.outer(np.cross(_SOME_M, [1, 0, 0]), [0.9, 0.5, 0.3])
     state = {symbols.m: parameters(_SOME_M), ufl.grad(symbols.m): parameters(slopes)}
+    state[symbols.n] = parameters(np.array([0.6, 0.64, 0.48]))
     sites = Sites(symbols, symbols.points, {**state, **stand_ins})
     timed = set[Scalar]()
     graphs = sites.lower(field)
@@ -62,7 +63,12 @@ def _sampled(
 
 class Drive:
     def __init__(
-        self, energy: Energy, symbols: Symbols, field: Vector | Function, breaks: Sequence[float]
+        self,
+        energy: Energy,
+        symbols: Symbols,
+        timed: Sequence[Expr],
+        field: Vector | Function,
+        breaks: Sequence[float],
     ) -> None:
         self._energy = energy
         self._field = field
@@ -73,9 +79,11 @@ class Drive:
             signals.append(_sampled(energy.zeeman.H, symbols, {}, {}))
         elif isinstance(field, Function) and field.takes("t"):
             signals.append(uniform_field(field, symbols))
-        if (torques := energy.torques) and energy.is_driven:
-            for H in torques.fields.values():
-                signals.append(_sampled(H, symbols, torques.stand_ins, torques.signals))
+        varying = [ufl.as_vector([density]) for density in timed]
+        if energy.torques and energy.is_driven:
+            varying += energy.torques.fields.values()
+        clock = energy.clock
+        signals += [_sampled(own, symbols, clock.stand_ins, clock.signals) for own in varying]
         self._signals = list(filter(None, signals))
         self.is_steady = not self._signals
 
@@ -89,7 +97,9 @@ class Drive:
 class UserFunctions:
     """Users' functions, as a study needs them."""
 
-    def __init__(self, symbols: Symbols, energy: Energy) -> None:
+    def __init__(self, symbols: Symbols, energy: Energy, timed: Sequence[Expr]) -> None:
+        """`timed` are the densities that vary in time."""
+        self._timed = timed
         self._symbols = symbols
         self._energy = energy
         self.fingerprints = fingerprints.of_traced(symbols)  # of those in the energy
@@ -99,7 +109,7 @@ class UserFunctions:
         return values_at(function, self._symbols)
 
     def drive(self, field: Vector | Function, breaks: Sequence[float]) -> Drive:
-        return Drive(self._energy, self._symbols, field, breaks)
+        return Drive(self._energy, self._symbols, self._timed, field, breaks)
 
     def fingerprints_in_time(
         self, field: Vector | Function, duration: float
@@ -107,7 +117,7 @@ class UserFunctions:
         found = {}
         if isinstance(field, Function):
             found["study.field"] = fingerprints.of_field(field, duration, self._symbols)
-        torques = self._energy.torques
-        for name, signal in torques.signals.items() if torques else ():
-            found[f"the torques' {name}"] = fingerprints.of_signal(signal, duration)
+        whose = "the terms' or torques'" if self._timed else "the torques'"
+        for name, signal in self._energy.clock.signals.items():
+            found[f"{whose} {name}"] = fingerprints.of_signal(signal, duration)
         return found

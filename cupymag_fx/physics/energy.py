@@ -15,6 +15,7 @@ from cupymag_fx.kernels.program import Program
 from cupymag_fx.kernels.scalars import per_item
 from cupymag_fx.linalg.cg import NotANumber
 from cupymag_fx.physics.applied import Signal, Zeeman, uniform_field
+from cupymag_fx.physics.clock import Clock
 from cupymag_fx.physics.evaluation import Evaluation, Gradient, Measurement
 from cupymag_fx.physics.part import Part, derivative, program
 from cupymag_fx.physics.support import AtNodes, W
@@ -39,11 +40,13 @@ class Energy:
         parts: Sequence[Part],
         names: Sequence[str],
         torques: Torques | None,
+        clock: Clock,
     ) -> None:
         self._home = home
         self._units = units
         self.names = names
         self.torques = torques
+        self.clock = clock
         self._parts = [*parts, *filter(None, [torques])]
         self.is_driven = torques is not None
         self.is_exact = all(part.is_exact for part in parts)
@@ -61,7 +64,7 @@ class Energy:
         return {name: g for part in (*self._parts, zeeman) for name, g in part.gradients.items()}
 
     def _program(self, name: str, results: dict[str, Any]) -> Program:
-        numbers = ["H", "t", "driven", *(self.torques.signals if self.torques else ())]
+        numbers = ["H", "driven", *self.clock.numbers]
         return program(name, results, self._home, self._parts, numbers)
 
     def _compile(self, profile: Function | None) -> _Programs:
@@ -102,11 +105,10 @@ class Energy:
                 self._signal = vector, uniform_field(vector, self._home.sites.symbols)
             vector = self._signal[1]([time])[0]
         self.uniform_field = tuple(map(float, vector))
-        self._numbers: dict[str, Any] = {"H": self.uniform_field, "t": float(time)}
+        self.clock.set(time)
+        self._numbers: dict[str, Any] = {"H": self.uniform_field, **self.clock.numbers}
         if self.torques:
             self._numbers["driven"] = float(self.is_driven)
-            for name, signal in self.torques.signals.items():
-                self._numbers[name] = tuple(signal([time]).ravel())
 
     @property
     def zeeman(self) -> Zeeman:

@@ -14,6 +14,7 @@ from cupymag_fx.backends.blocks import BlockMatrix
 from cupymag_fx.backends.protocol import Backend
 from cupymag_fx.backends.stencils import Matrix
 from cupymag_fx.config.functions import from_callable
+from cupymag_fx.config.geometry import MeshSpec
 from cupymag_fx.config.schema import CORE_TERMS, Config, Solver
 from cupymag_fx.errors import InputError
 from cupymag_fx.forms import energies, gspm
@@ -24,6 +25,7 @@ from cupymag_fx.linalg.workspace import Workspace
 from cupymag_fx.mesh.mesh import Mesh
 from cupymag_fx.mesh.phases import Phases
 from cupymag_fx.physics.carried import at_home
+from cupymag_fx.physics.clock import Clock
 from cupymag_fx.physics.drive import UserFunctions
 from cupymag_fx.physics.elastic.crystal import Crystal
 from cupymag_fx.physics.elastic.loading import Loading, elastic_coupling, stiffness_matrix
@@ -62,14 +64,18 @@ def try_terms(config: Config) -> None:
     mesh = Mesh(np.eye(4, 3), np.arange(4)[None], np.zeros(1, int))
     for term in config.terms:
         media = _media(config, Symbols("tetrahedron"), mesh, Phases.of(mesh))
-        make_term(term.anywhere(), media, term.takes("n") and term.where is not None)
+        make_term(
+            term.anywhere(), media, Clock(media.symbols), term.takes("n") and term.where is not None
+        )
 
 
-def _terms(config: Config, media: Media) -> list[Term]:
+def _terms(config: Config, media: Media, clock: Clock) -> list[Term]:
     exchange = from_callable(energies.exchange, A=media["A"])
     anisotropy = from_callable(energies.anisotropy, K1=media["K1"], Ku=media["Ku"])
     functions = exchange, anisotropy, *config.terms
-    return [make_term(function, media, is_on_surface(function, media)) for function in functions]
+    return [
+        make_term(function, media, clock, is_on_surface(function, media)) for function in functions
+    ]
 
 
 def _exchange_matrix(assembler: Assembler, media: Media, units: Units) -> Matrix:
@@ -80,7 +86,12 @@ def _exchange_matrix(assembler: Assembler, media: Media, units: Units) -> Matrix
 
 
 def _densities(
-    terms: Sequence[Term], assembler: Assembler, local: Support, units: Units
+    terms: Sequence[Term],
+    assembler: Assembler,
+    local: Support,
+    units: Units,
+    spec: MeshSpec,
+    clock: Clock,
 ) -> dict[Support, list[Part]]:
     """Each term that is not a matrix, on the support that it needs."""
     layout = assembler.layout
@@ -89,10 +100,13 @@ def _densities(
     if in_cells := [term for term in terms if term.kind is Kind.QUADRATURE]:
         by_support[AtPoints(local.backend, symbols, quadrature(layout), units.length)] = in_cells
     for term in (term for term in terms if term.kind is Kind.SURFACE):
-        rule, normals = surface_rule(layout, surface_of(term.name, term.where, layout.mesh))
+        rule, normals = surface_rule(layout, surface_of(term.name, term.where, layout.mesh, spec))
         facets = AtPoints(local.backend, symbols, rule, units.length)
         facets.sites.define(symbols.n, facets.sites.table(normals))
         by_support[facets] = [term]
+    for support in by_support:
+        for symbol, graphs in clock.stand_ins.items():
+            support.sites.define(symbol, graphs)
     return {
         support: [Densities(support, units, {term.name: term.density for term in own})]
         for support, own in by_support.items()
@@ -132,11 +146,15 @@ def _couplings(
     return couplings
 
 
-def _local_stiffness(local: Part, matter: Matter, couplings: Sequence[Coupling]) -> float:
+def _local_stiffness(
+    local: Part, matter: Matter, couplings: Sequence[Coupling], clock: Clock
+) -> float:
     """A typical curvature of the local energy, the scale of the softest modes."""
     slope = np.sum(list(local.gradients.values()), axis=0)
     turning = slope - (M @ slope) * M
-    stiffness = matter.local.typical(np.array([gradient(part, M) for part in turning])) / 2
+    stiffness = (
+        matter.local.typical(np.array([gradient(part, M) for part in turning]), clock.inputs) / 2
+    )
     return stiffness + sum(c.term.stiffness() for c in couplings if isinstance(c.term, Elasticity))
 
 
@@ -161,14 +179,15 @@ def lowered(config: Config, mesh: Mesh, potential: str, backend: Backend) -> Low
     grid = Grid(backend, layout)
     work = Workspace(backend, home.nodes.count)
 
-    terms = _terms(config, media)
+    clock = Clock(assembler.symbols)
+    terms = _terms(config, media, clock)
     numbers = home.nodes.mesh_nodes[home.nodes.owned]
     diffusion = Diffusion(backend, _exchange_matrix(assembler, media, units), home.w, work, numbers)
     alpha = np.array([config.alpha_of(material) for material in media.materials])[media.numbers]
     magnetic = layout.phases.is_magnetic
     gyration = matter.gyration(alpha[magnetic], media.by_phase("gamma")[magnetic])
 
-    parts = _densities(terms, assembler, matter.local, units)
+    parts = _densities(terms, assembler, matter.local, units, config.mesh, clock)
     local = parts[matter.local][0]
     quadratic = [term for term in terms if term.kind is Kind.QUADRATIC]
     parts.setdefault(home, []).append(QuadraticTerms(home, assembler, units, quadratic))
@@ -178,12 +197,12 @@ def lowered(config: Config, mesh: Mesh, potential: str, backend: Backend) -> Low
         parts[part.support].append(part)
     torques = None
     if config.torques:
-        torques = Torques(matter, assembler, media, units, gyration[1], config.torques)
+        torques = Torques(matter, assembler, media, units, clock, config.torques)
     names = [*CORE_TERMS, *(function.name for function in config.terms)]
-    energy = Energy(home, units, at_home(parts, home), names, torques)
+    energy = Energy(home, units, at_home(parts, home, clock), names, torques, clock)
 
     exchange = matter.mean(media.by_phase("A")) / units.exchange
-    softness = _local_stiffness(local, matter, couplings)
+    softness = _local_stiffness(local, matter, couplings, clock)
     factors = config.body.factors if config.demag else None
     own_grid = grid if mesh.uniform_along is None else Grid(backend, layout, mesh.uniform_along)
     preconditioner = partial(
@@ -194,7 +213,8 @@ def lowered(config: Config, mesh: Mesh, potential: str, backend: Backend) -> Low
     _refuse_unreachable_torque(config.solver, model)
     kinds = {term.name: term.kind.value for term in terms} | {"zeeman": Kind.POINTWISE.value}
     readout = Readout(layout, units, matter, energy, long_range, kinds)
-    return Lowered(model, readout, UserFunctions(assembler.symbols, energy))
+    timed = [term.density for term in terms if term.is_timed]
+    return Lowered(model, readout, UserFunctions(assembler.symbols, energy, timed))
 
 
 def host_matrices(config: Config, mesh: Mesh, backend: Backend) -> dict[str, BlockMatrix]:

@@ -33,7 +33,9 @@ class Media:
         self.materials = [by_name[name] for name in names]
         self.host = self.materials[0]
         self.rotations = np.array([material.rotation for material in self.materials])[self.numbers]
+        self.host_rotations = np.broadcast_to(self.host.rotation, self.rotations.shape)
         if mesh.orientations is not None:
+            self.host_rotations = mesh.orientations[phases.grain] @ self.host_rotations
             self.rotations = mesh.orientations[phases.grain] @ self.rotations
         self.is_mixed = bool(
             phases.is_magnetic.sum() > 1 or self.numbers.any() or mesh.grains is not None

@@ -1,6 +1,7 @@
 """Where a density is taken: at nodes, at their shares, at quadrature points or on facets."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -77,12 +78,12 @@ class AtNodes(Support):
         """A point's share of a quantity that belongs to the whole cell."""
         return W * (total * parameter(1 / self.total))
 
-    def typical(self, graphs: np.ndarray) -> float:
+    def typical(self, graphs: np.ndarray, given: Mapping[Any, float] | None = None) -> float:
         """The r.m.s. norm of local graphs, over the magnet and over directions of m."""
         directions = np.random.default_rng(0).standard_normal((3, 16))
         directions /= np.linalg.norm(directions, axis=0)
         rows = slice(None, None, 1 + self.nodes.count // _SAMPLES)
-        inputs = {**dict(zip(M, directions[..., None])), W: 1.0}
+        inputs = {**dict(zip(M, directions[..., None])), W: 1.0, **(given or {})}
         values = self.sites.on_host(graphs, rows, inputs).reshape(graphs.size, 16, -1)
         squares = np.nan_to_num(values**2, posinf=0).sum(axis=0).mean(axis=0)
         sums = np.array([(squares * self.weights[rows]).sum(), self.weights[rows].sum()])

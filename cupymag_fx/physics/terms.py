@@ -13,6 +13,7 @@ from cupymag_fx.errors import InputError, blaming
 from cupymag_fx.forms import Expr
 from cupymag_fx.kernels.calculus import degrees
 from cupymag_fx.kernels.scalars import in_order, per_item
+from cupymag_fx.physics.clock import Clock
 from cupymag_fx.physics.media import Media
 from cupymag_fx.physics.places import volume_of
 
@@ -31,14 +32,15 @@ class Term:
     kind: Kind
     is_homogeneous: bool  # of degree two exactly, with no linear or constant part
     where: int | str | None
+    is_timed: bool
 
 
-def make_term(function: Function, media: Media, is_on_surface: bool) -> Term:
+def make_term(function: Function, media: Media, clock: Clock, is_on_surface: bool) -> Term:
     symbols = media.symbols
     values = {"axes": media.axes, "Ms": media.Ms}
     values |= {"n": symbols.n} if is_on_surface else {}
     with blaming(f"term '{function.name}'"):
-        density = call(function.anywhere(), symbols, values, symbols.m)
+        density = call(clock.timed(function.anywhere()), symbols, values, symbols.m)
         if density.ufl_shape or density.ufl_free_indices:
             shape = density.ufl_shape or "with a free index"
             raise InputError(f"an energy density must be a scalar, not a tensor {shape}")
@@ -51,8 +53,9 @@ def make_term(function: Function, media: Media, is_on_surface: bool) -> Term:
         if has_slopes and is_on_surface:
             raise InputError("a term on a surface cannot take the gradient of m")
     lowest, highest = degrees(graph, [*M, *slopes])
+    is_timed = clock.is_read_by(density)
     if not has_slopes:
         kind = Kind.SURFACE if is_on_surface else Kind.POINTWISE
     else:
-        kind = Kind.QUADRATIC if highest <= 2 else Kind.QUADRATURE
-    return Term(function.name, density, kind, lowest == 2, function.where)
+        kind = Kind.QUADRATIC if highest <= 2 and not is_timed else Kind.QUADRATURE
+    return Term(function.name, density, kind, lowest == 2, function.where, is_timed)

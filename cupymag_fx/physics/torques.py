@@ -10,14 +10,16 @@ import ufl
 from cupymag_fx.assembly.assembler import Assembler, restrict
 from cupymag_fx.assembly.binding import call
 from cupymag_fx.config.functions import Function
-from cupymag_fx.errors import InputError, blaming
+from cupymag_fx.errors import blaming
 from cupymag_fx.forms import Expr
 from cupymag_fx.kernels import Array
-from cupymag_fx.kernels.scalars import apply, in_order, inputs, number, parameter, per_item
-from cupymag_fx.physics.applied import Signal, signal, three_components
+from cupymag_fx.kernels.scalars import apply, in_order, number, parameter, per_item
+from cupymag_fx.physics.applied import three_components
+from cupymag_fx.physics.clock import Clock
 from cupymag_fx.physics.matter import Matter
 from cupymag_fx.physics.media import Media
 from cupymag_fx.physics.part import Filled, Part
+from cupymag_fx.physics.places import volume_of
 from cupymag_fx.physics.recovery import charge_matrix
 from cupymag_fx.physics.support import W
 from cupymag_fx.physics.units import Units
@@ -30,36 +32,43 @@ class Torques(Part):
         assembler: Assembler,
         media: Media,
         units: Units,
-        gamma: Any,
+        clock: Clock,
         functions: Sequence[Function],
     ) -> None:
-        """`gamma` is each node's."""
         super().__init__()
-        self._symbols = symbols = assembler.symbols
+        symbols = assembler.symbols
         home = matter.home
         self.fields: dict[str, Expr] = {}
-        # Parameters that are plain functions of t, by the kernel's argument that each one fills.
-        self.signals: dict[str, Signal] = {}
-        self.stand_ins: dict[Expr, np.ndarray] = {}
+        places = {}
         for function in functions:
             with blaming(f"torque '{function.name}'"):
+                is_within = media.phases.is_magnetic
                 if function.where is not None:
-                    raise InputError("`where` is for terms; let a parameter be a function of x")
-                given = {key: self._timed(key, value) for key, value in function.parameters.items()}
+                    is_within = is_within & volume_of(function.where, media)
+                places[function.name] = is_within
                 values = {"axes": media.axes, "Ms": media.Ms, "gamma": media.gamma, "t": symbols.t}
-                field = call(replace(function, parameters=given), symbols, values, symbols.m)
+                field = call(clock.timed(function.anywhere()), symbols, values, symbols.m)
                 self.fields[function.name] = three_components(field)
         sums = per_item("slopes", 9)
         volume = home.sites.table(matter.volumes)[()] if media.is_mixed else W
         slopes = sums.reshape(3, 3) * (parameter(1 / units.length) / volume)
-        known = {ufl.grad(symbols.m): slopes, **self.stand_ins}
-        if media.Ms in symbols.by_phase:
-            known[media.Ms] = np.array(parameter(units.field) * W / volume)
-        if media.gamma in symbols.by_phase:
-            known[media.gamma] = home.sites.table(gamma)
+        known = {ufl.grad(symbols.m): slopes, **clock.stand_ins}
+        constants = np.column_stack([media.by_phase("Ms"), media.by_phase("gamma")])
         for name, field in self.fields.items():
-            with blaming(f"torque '{name}'"):
-                H = home.sites.lowering(known)(field)
+            H: Any = 0
+            # Each material's field counts by its share of a node's moment.
+            for own in np.unique(constants[places[name]], axis=0):
+                is_own = places[name] & (constants == own).all(axis=1)
+                share = 1
+                if not is_own[media.phases.is_magnetic].all():
+                    share = home.sites.table(matter.moment_of(1.0 * is_own) / home.weights)[()]
+                given = {
+                    symbol: np.array(parameter(value))
+                    for symbol, value in zip((media.Ms, media.gamma), own.tolist())
+                    if symbol in symbols.by_phase
+                }
+                with blaming(f"torque '{name}'"):
+                    H = H + share * home.sites.lowering(known | given)(field)
             turning = [apply("select", number("driven"), h, 0) for h in H]
             self.gradients[name] = -W * parameter(1 / units.field) * np.array(turning)
         self._operator = None
@@ -69,19 +78,6 @@ class Torques(Part):
             own = restrict(replace(matrix, mixing=each), home.nodes, home.nodes)
             self._operator = home.backend.operator(own)
             self.filled = [Filled(home.backend, "slopes", (home.nodes.count, 9))]
-
-    def _timed(self, key: str, value: object) -> object:
-        symbols = self._symbols
-        if not isinstance(value, Function) or not value.takes("t"):
-            return value
-        if value.takes("x"):
-            with blaming(f"parameter '{key}'"):
-                return call(value, symbols, {"t": symbols.t})
-        name = f"signal{len(self.signals)}"
-        self.signals[name] = signal(value, symbols, f"parameter '{key}'", None)
-        constant = symbols.constant(first := self.signals[name]([0.0])[0])
-        self.stand_ins[constant] = inputs(name, first.size, "number").reshape(first.shape)
-        return constant
 
     def prepare(self, m: Array, error: float) -> None:
         if self._operator:

@@ -97,9 +97,28 @@ def _thick_layers(config: Config, mesh: Mesh) -> None:
         )
 
 
+def _locking(config: Config, mesh: Mesh) -> None:
+    """Shear in flat cells stiffens a plate by about 0.4 (width / thickness)²."""
+    spec = config.mesh
+    can_bend = spec.regions or spec.defects or spec.clamped or config.material.spontaneous_strain
+    if not (config.coupled and can_bend):
+        return
+    thin = int(np.where(mesh.periodic, np.inf, mesh.box).argmin())
+    is_held = any(f"{'xyz'[thin]}{side}" in spec.clamped for side in ("min", "max"))
+    widths = np.median(np.ptp(mesh.points[mesh.cells[:: 1 + len(mesh.cells) // 1000]], axis=1), 0)
+    is_long = ~np.array(mesh.periodic) & (mesh.box > 3 * mesh.box[thin])
+    if not is_held and (ratio := (widths * is_long).max() / mesh.box[thin]) > 0.5:
+        log.warning(
+            "cells are %.2g times as wide as the body is thick, so they lock: it is at least %.2g "
+            "times too stiff in bending. Use cells under half its thickness if it bends",
+            *(ratio, 1 + 0.35 * ratio**2),
+        )
+
+
 def warn_of_doubtful_input(config: Config, mesh: Mesh) -> None:
     _thick_layers(config, mesh)
     _coarse_cells(config, mesh)
+    _locking(config, mesh)
     for slip in config.material.slips_of_units():
         log.warning("material.%s", slip)
     for name, material in config.materials.items():

@@ -12,7 +12,7 @@ import numpy as np
 
 from cupymag_fx.backends.protocol import Backend
 from cupymag_fx.config.functions import Function
-from cupymag_fx.config.geometry import ACCURATE, LINEAR
+from cupymag_fx.config.geometry import ACCURATE, LINEAR, MeshSpec
 from cupymag_fx.config.loading import Case
 from cupymag_fx.config.schema import Config
 from cupymag_fx.config.studies import Dynamics, Stage
@@ -63,9 +63,9 @@ def _basis(config: Config, share: float | None) -> Basis:
     return Basis(mesh, LINEAR)
 
 
-def _saved_state(initial: Path, mesh: Mesh) -> np.ndarray:
+def _saved_state(initial: Path, mesh: Mesh, spec: MeshSpec) -> np.ndarray:
     with blaming("initial"):
-        return saved_states.on_mesh(initial, mesh)
+        return saved_states.on_mesh(initial, mesh, spec)
 
 
 class Engine:
@@ -86,7 +86,7 @@ class Engine:
             basis = new = on_first_rank(comm, lambda: _basis(config, backend.memory_share))
             initial = config.initial
             if isinstance(path := config.initial, Path):
-                initial = on_first_rank(comm, lambda: _saved_state(path, new.mesh))
+                initial = on_first_rank(comm, lambda: _saved_state(path, new.mesh, config.mesh))
         mesh = basis.mesh
         self.potential = basis.potential
         axis = "xyz".index(config.mesh.uniform_along) if config.mesh.uniform_along else None

@@ -34,6 +34,18 @@ def is_looser(used: dict[str, Any], asked: dict[str, Any]) -> bool:
     return used["torque"] > asked["torque"] or checks[0] < checks[1]
 
 
+def outdated(used: dict[str, Any], asked: dict[str, Any], has_time: bool) -> str | None:
+    """Another of the solver's keys by which finished results fall short of what is asked."""
+    steps = used.get("dt") or 0, asked["dt"] or 0
+    differs = {
+        "method": used.get("method") != asked["method"],
+        "precision": used["precision"] == "single" != asked["precision"],
+        "dt": has_time and (steps[0] > steps[1] or all(steps) != any(steps)),
+        "tolerance": has_time and used["tolerance"] > asked["tolerance"],
+    }
+    return next((key for key, does in differs.items() if does), None)
+
+
 def loosest(spans: list[Span], rows: list[Row]) -> dict[str, Any]:
     """The settings that every equilibrium in the table meets."""
     asked = spans[-1]["solver"]

@@ -3,6 +3,7 @@
 import csv
 import functools
 import io
+import itertools
 import json
 import logging
 import os
@@ -19,11 +20,12 @@ from cupymag_fx import processes, ranks
 from cupymag_fx.backends.selection import gpu_count
 from cupymag_fx.config import loading
 from cupymag_fx.config.quantities import to_si
+from cupymag_fx.config.studies import Dynamics
 from cupymag_fx.errors import InputError, RunError
 from cupymag_fx.files import write_atomically, writing
-from cupymag_fx.output import checkpoint, folder
+from cupymag_fx.output import checkpoint, folder, table
 from cupymag_fx.report import page
-from cupymag_fx.studies.settings import is_looser
+from cupymag_fx.studies.settings import is_looser, outdated
 from cupymag_fx.studies.sweep_cases import Values, folder_name
 
 log = logging.getLogger(__name__)
@@ -134,7 +136,14 @@ def _is_finished(job: Job) -> bool:
             f"it finished with solver.torque {used['torque']:g} and solver.stability_check "
             f"{used['stability_check']}, which is looser than is now asked; use another folder"
         )
-    return True
+    has_time = any(isinstance(stage, Dynamics) for stage in case.config.stages)
+    if key := outdated(used, asked.model_dump(), has_time):
+        raise InputError(
+            f"it finished with solver.{key} {used.get(key, 'at its default')}, and "
+            f"{getattr(asked, key) or 'the default'} is now asked; use another folder"
+        )
+    # With a stage deleted, a resume only writes the summary again.
+    return len(_summary(job).get("stages") or [None]) == len(case.config.stages)
 
 
 def _plot(path: Path, rows: list[dict[str, Any]], keys: list[str]) -> None:
@@ -173,8 +182,15 @@ def _as_text(cell: Any) -> Any:
     return cell
 
 
+def _last_m(job: Job, summary: dict[str, Any]) -> dict[str, float | None]:
+    own = job.folder / str(len(summary["stages"]) - 1) if summary.get("stages") else job.folder
+    rows = table.read(own / table.NAME) if summary and (own / table.NAME).exists() else None
+    return {name: float(rows[name][-1]) if rows else None for name in ("mx", "my", "mz")}
+
+
 def _gather(output: Path, cases: list[Values], jobs: list[Job], failures: dict[Job, str]) -> None:
     rows = []
+    frequencies = []
     for values, job in zip(cases, jobs):
         summary = {} if job in failures else _summary(job)
         outcome = {"status": summary.get("status", "failed"), "message": failures.get(job)}
@@ -183,6 +199,12 @@ def _gather(output: Path, cases: list[Values], jobs: list[Job], failures: dict[J
         loop = dict(zip(_SHIFTS, summary.get("loop_shift") or [None] * 3))
         loop |= {column: summary.get(column) for column in ("loop_area", "energy_product")}
         rows.append(values | results | outcome | {"folder": job.folder.name} | bounds | loop)
+        rows[-1] |= _last_m(job, summary) | {"potential": summary.get("potential")}
+        frequencies.append(summary.get("frequencies") or [])
+    for row, own in zip(rows, zip(*itertools.zip_longest(*frequencies))):
+        row |= {f"frequency{k}": frequency for k, frequency in enumerate(own)}
+    if len({row["potential"] for row in rows if row["status"] == "finished"}) > 1:
+        log.warning("the cases differ in their potential; see that column, and mesh.potential")
     text = io.StringIO()
     lines = [rows[0], *(row.values() for row in rows)]
     csv.writer(text, lineterminator="\n").writerows(map(_as_text, line) for line in lines)

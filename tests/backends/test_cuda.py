@@ -34,15 +34,17 @@ def test_a_whole_hysteresis_matches_cpu_and_keeps_fields_on_the_device(
         cell, terms=ALL_KINDS, study=TILTED_SWEEP | {"stop_below": -0.5}, solver={"torque": 0.1}
     )
     expected = simulate(config).run(tmp_path / "cpu")
-    sim, between_outputs, record = simulate(config, "cuda"), [], Recorder.record
+    sim = simulate(config, "cuda")
+    between_outputs = []
 
-    def watched(*arguments):
+    def watched(write, *arguments):
         between_outputs.append(list(any_device.transfers))
-        record(*arguments)
+        write(*arguments)
         any_device.transfers.clear()
 
-    if any_device:
-        monkeypatch.setattr(Recorder, "record", watched)
+    for name in ("record", "revise") if any_device else ():
+        output = getattr(Recorder, name)
+        monkeypatch.setattr(Recorder, name, lambda *given, own=output: watched(own, *given))
     summary = sim.run(tmp_path / "cuda")
     assert summary["backend"] == "cuda"
     assert summary["coercivity"] == pytest.approx(expected["coercivity"], rel=1e-4)

@@ -30,7 +30,7 @@ def layers(cell, soft, **changes):
     return simulate({"material": host, "materials": {"soft": soft}, "mesh": mesh} | changes)
 
 
-@pytest.mark.parametrize("potential", ["linear", "accurate"])
+@pytest.mark.parametrize("potential", ["linear", "accurate", "quadratic"])
 @pytest.mark.slow_except("hex-linear", "hex-accurate")
 def test_a_laminate_has_its_charges_moments_and_strain(cell, potential):
     constants = {"c11": 60e9, "c12": 25e9, "c44": 30e9}
@@ -48,6 +48,8 @@ def test_a_laminate_has_its_charges_moments_and_strain(cell, potential):
         "elastic": closed_forms.laminate_energy(parts, np.array([6e6, 0, 0, 0, 0, 3e6])),
     }
     found = sim.energies((0, 1e4, 0))
+    if (cell, potential) == ("tet", "accurate"):  # far charges meet through a grid
+        assert found["demag"] / 72e-24 == pytest.approx(expected.pop("demag"), rel=1e-3)
     assert {name: found[name] / 72e-24 for name in expected} == pytest.approx(expected, rel=1e-6)
 
 
@@ -68,6 +70,7 @@ def test_each_field_is_the_gradient_of_its_energy(cell, periodic):
     terms = [term | {"where": "soft"} for term in ALL_KINDS]
     terms.append({"use": "surface_anisotropy", "Ks": 1e-4})
     mesh = {"periodic": periodic, "defect_stiffness": 0.5}
+    mesh["potential"] = "linear" if periodic == "xyz" else "accurate"
     sim = simulate(mixed(cell, terms=terms, stress={"xy": 4e6}, mesh=mesh, body={}))
     assert max(gradient_errors(sim._engine).values()) < 1e-6
 

@@ -15,6 +15,7 @@ FORMATS = {
     ".msh": "gmsh",
     ".inp": "abaqus",
     ".vtu": "vtu",
+    ".vtk": "vtk",
 }
 _READERS = {"nastran": nastran.read, "abaqus": abaqus.read, "gmsh": msh.read, "xdmf": xdmf.read}
 

@@ -9,22 +9,27 @@ import meshio
 import numpy as np
 
 from cupymag_fx.errors import InputError
+from cupymag_fx.interchange import vtk
 from cupymag_fx.interchange.meshes import contents
 from cupymag_fx.mesh.mesh import MAGNET, Mesh
 
-_SPELLINGS = {"VTK_LAGRANGE_TETRAHEDRON": "tetra", "VTK_LAGRANGE_HEXAHEDRON": "hexahedron"}
 
-
-def read(path: Path, kind: str) -> contents.Contents:
+def _loaded(path: Path, kind: str) -> Any:
+    if kind in ("vtu", "vtk"):
+        return vtk.read(path)
     with contextlib.redirect_stderr(io.StringIO()):
         try:
-            data = getattr(meshio, kind).read(str(path))
+            return getattr(meshio, kind).read(str(path))
         except Exception as error:  # meshio fails on a damaged file in many ways
             cause = f"{type(error).__name__}: {error}".strip(": ")
             raise InputError(f"it is not a valid {kind} file ({cause[:200]})") from None
+
+
+def read(path: Path, kind: str) -> contents.Contents:
+    data = _loaded(path, kind)
     solids = [index for index, block in enumerate(data.cells) if block.dim == 3]
     types = (data.cells[index].type for index in solids)
-    corners = contents.corner_count({_SPELLINGS.get(t, t.rstrip("0123456789")) for t in types})
+    corners = contents.corner_count({t.rstrip("0123456789") for t in types})
     cells = np.concatenate([data.cells[index].data[:, :corners] for index in solids])
     cells = contents.positions(np.arange(len(data.points)), cells)
     arrays = {

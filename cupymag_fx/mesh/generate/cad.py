@@ -1,5 +1,6 @@
 """A finite body from a STEP, BREP or STL file, meshed by Gmsh."""
 
+import itertools
 import re
 import tempfile
 from dataclasses import replace
@@ -11,12 +12,15 @@ import numpy as np
 from cupymag_fx.config.geometry import MeshSpec
 from cupymag_fx.errors import InputError, TooLarge, blaming
 from cupymag_fx.files import read_bytes
+from cupymag_fx.interchange import stl
 from cupymag_fx.mesh import surfaces
 from cupymag_fx.mesh.generate import bulging, gmsh_session, tetrahedra
-from cupymag_fx.mesh.mesh import Mesh, place
+from cupymag_fx.mesh.mesh import Mesh
 from cupymag_fx.mesh.shapes import regions_by_centroid
 
 _KINDS = {".step": "step", ".stp": "step", ".brep": "brep", ".brp": "brep", ".stl": "stl"}
+_PREFIXES = (b".MILLI.", b"$", b".KILO.", b".MEGA.", b".GIGA.")
+_MOST_TO_UNITE = 20_000  # triangles
 _SHARP = np.radians(40)  # an STL's edges that are kept
 
 
@@ -30,10 +34,12 @@ def _require_size(volume: float, extent: float, most_nodes: float) -> None:
 
 def _import_solids(gmsh: Any, data: bytes, kind: str, scale: float, most_nodes: float) -> None:
     if kind == "step":
-        # OpenCASCADE converts to millimetres, and `unit` is to apply to the numbers as they stand.
-        data = re.sub(
-            rb"SI_UNIT\s*\(\s*(\$|\.\w+\.)\s*,\s*\.METRE\.", b"SI_UNIT(.MILLI.,.METRE.", data
-        )
+        # `unit` applies to the numbers as they stand. OpenCASCADE converts them to millimetres, and
+        # its tolerances are absolute, so the file is made to declare a unit that suits its cells.
+        power = int(np.clip(np.rint(np.log10(scale) / 3), 0, len(_PREFIXES) - 1))
+        scale /= 1000**power
+        declared = b"SI_UNIT(" + _PREFIXES[power] + b",.METRE."
+        data = re.sub(rb"SI_UNIT\s*\(\s*(\$|\.\w+\.)\s*,\s*\.METRE\.", declared, data)
         data = re.sub(
             rb"(LENGTH_MEASURE_WITH_UNIT\s*\(\s*LENGTH_MEASURE\s*\()[^)]*", rb"\g<1>1.", data
         )
@@ -51,27 +57,6 @@ def _import_solids(gmsh: Any, data: bytes, kind: str, scale: float, most_nodes: 
     occ.synchronize()
 
 
-def _closed_triangles(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    import meshio
-
-    try:
-        with np.errstate(over="ignore"):
-            data = meshio.stl.read(str(path))
-        points = data.points.astype(float)
-        triangles = data.cells_dict["triangle"]
-    except Exception as error:  # meshio fails on a damaged file in many ways
-        raise InputError(f"it is not a valid STL file ({type(error).__name__}: {error})") from None
-    triangles = triangles[(triangles != np.roll(triangles, 1, axis=1)).all(axis=1)]
-    pairs = np.sort(np.stack([triangles, np.roll(triangles, 1, axis=1)], axis=2), axis=2)
-    edges, counts = np.unique(pairs.reshape(-1, 2), axis=0, return_counts=True)
-    if (counts != 2).any():
-        raise InputError(
-            f"its surface has holes or branches: {(counts != 2).sum()} edges do not join two "
-            f"triangles, the first at {place(points[edges[counts != 2][0]].mean(axis=0))}"
-        )
-    return points, triangles
-
-
 def _holds(corners: np.ndarray, point: np.ndarray) -> bool:
     """Whether a ray from the point crosses the triangles an odd number of times."""
     arms = corners - point
@@ -80,9 +65,20 @@ def _holds(corners: np.ndarray, point: np.ndarray) -> bool:
     return bool((sides < 0).all(axis=1).sum() % 2)
 
 
+def _without_lone_tetrahedra(points: np.ndarray, triangles: np.ndarray) -> stl.Shell:
+    """Gmsh never finishes with a shell of four triangles, so each is cut into three."""
+    shells = surfaces.components(triangles, len(points))[triangles[:, 0]]
+    is_lone = np.bincount(shells)[shells] == 4
+    lone = triangles[is_lone]
+    centres = np.repeat(len(points) + np.arange(len(lone)), 3)
+    thirds = np.column_stack([lone.ravel(), np.roll(lone, -1, axis=1).ravel(), centres])
+    return np.vstack([points, points[lone].mean(axis=1)]), np.vstack([triangles[~is_lone], thirds])
+
+
 def _import_triangles(
     gmsh: Any, points: np.ndarray, triangles: np.ndarray, most_nodes: float
 ) -> None:
+    points, triangles = _without_lone_tetrahedra(points, triangles)
     corners = points[triangles] - points.mean(axis=0)
     model = gmsh.model
     _require_size(abs(np.linalg.det(corners).sum()) / 6, np.ptp(points, axis=0).max(), most_nodes)
@@ -112,11 +108,43 @@ def _import_triangles(
     model.geo.synchronize()
 
 
+def _may_touch(bodies: list[stl.Shell]) -> bool:
+    boxes = [(points.min(axis=0) - 1e-5, points.max(axis=0)) for points, _ in bodies]
+    return any(((a[0] <= b[1]) & (b[0] <= a[1])).all() for a, b in itertools.combinations(boxes, 2))
+
+
+def _import_union(gmsh: Any, bodies: list[stl.Shell], most_nodes: float) -> None:
+    if sum(len(triangles) for _, triangles in bodies) > _MOST_TO_UNITE:
+        raise InputError(
+            f"its solids may overlap, and over {_MOST_TO_UNITE:,} triangles are too many to unite. "
+            "Export them as one solid, or as STEP"
+        )
+    occ = gmsh.model.occ
+    extent = np.ptp(np.vstack([points for points, _ in bodies]), axis=0).max()
+    _require_size(sum(stl.signed_volume(*body) for body in bodies), extent, most_nodes)
+    solids = []
+    for points, triangles in bodies:
+        shell_of = surfaces.components(triangles, len(points))[triangles[:, 0]]
+        shells = [triangles[shell_of == shell] for shell in np.unique(shell_of)]
+        by_sign: tuple[list[Any], list[Any]] = [], []
+        for shell in shells:
+            solid = tetrahedra.add_polyhedron(occ, (points, list(shell)), 1.0)
+            by_sign[stl.signed_volume(points, shell) < 0].append(solid)
+        solids += occ.cut(*by_sign)[0] if by_sign[1] else by_sign[0]
+    occ.fuse(solids[:1], solids[1:])
+    occ.synchronize()
+
+
 def _mesh(gmsh: Any, path: Path, kind: str, scale: float, most_nodes: float) -> Mesh:
     tetrahedra.set_options(gmsh)
     if kind == "stl":
-        points, triangles = _closed_triangles(path)
-        _import_triangles(gmsh, scale * points, triangles, most_nodes)
+        bodies = [(scale * points, own) for points, own in stl.bodies(read_bytes(path))]
+        if _may_touch(bodies):
+            _import_union(gmsh, bodies, most_nodes)
+        else:
+            starts = np.cumsum([0, *(len(points) for points, _ in bodies)])
+            triangles = np.vstack([own + start for (_, own), start in zip(bodies, starts)])
+            _import_triangles(gmsh, np.vstack([p for p, _ in bodies]), triangles, most_nodes)
     else:
         _import_solids(gmsh, read_bytes(path), kind, scale, most_nodes)
     mesh, _, gaps = tetrahedra.meshed(gmsh, with_gaps=True)

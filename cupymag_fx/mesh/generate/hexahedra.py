@@ -3,6 +3,7 @@
 import numpy as np
 
 from cupymag_fx.config.geometry import MeshSpec
+from cupymag_fx.mesh import staircase
 from cupymag_fx.mesh.mesh import HEX_CORNERS, Mesh
 from cupymag_fx.mesh.shapes import regions_by_centroid
 
@@ -20,4 +21,8 @@ def generate(spec: MeshSpec) -> Mesh:
     cells = nodes[:-1, :-1, :-1].reshape(-1, 1) + nodes[tuple(HEX_CORNERS.T)]
     mesh = Mesh(points, cells, np.zeros(len(cells), dtype=np.int32), spec.is_periodic)
     mesh.regions[:] = regions_by_centroid(spec, mesh)
+    if spec.defects or spec.particles[1:]:
+        staircase.part_bodies(mesh, counts, spec.shapes, bool(spec.particles))
+    if spec.particles[1:]:
+        staircase.warn_of_bridged_gaps(mesh, counts, spec.particles)
     return mesh

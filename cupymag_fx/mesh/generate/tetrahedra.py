@@ -11,6 +11,7 @@ from cupymag_fx.config.shapes import Shape
 from cupymag_fx.errors import InputError
 from cupymag_fx.mesh.generate import bulging, gmsh_session
 from cupymag_fx.mesh.generate.cache import cached
+from cupymag_fx.mesh.generate.slivers import without_slivers
 from cupymag_fx.mesh.grains.microstructure import region_mark
 from cupymag_fx.mesh.grains.voronoi import Polyhedron, Voronoi
 from cupymag_fx.mesh.mesh import Mesh
@@ -19,12 +20,18 @@ from cupymag_fx.mesh.shapes import Box, image_centres, regions_from_shapes
 GROWTH = 0.3  # how much the cell size grows for each unit of distance from a defect
 _TETRAHEDRON = 4
 _HXT = 10
+_MOST_GRAINS = 5000
 _SLACK = 1e-4  # in cell sizes, the unit of the Gmsh model
 # Gmsh fails where a sphere's seam lies in a face of the box, so it is then turned out of the way.
 _SEAMS = ((0.0, 0.0, 0.0), (0.61, 0.37, 0.83), (-1.13, 0.47, 0.29), (0.23, -0.97, 1.71))
 
 
 def generate(spec: MeshSpec) -> Mesh:
+    if spec.grains and (spec.grains.count or 0) > _MOST_GRAINS:
+        raise InputError(
+            f"mesh.grains.count: Gmsh would need hours to cut over {_MOST_GRAINS:,} grains. Use "
+            "'cell: hex', or a mesh file"
+        )
     # Users' functions stay behind, since they may not survive the way to another process.
     shapes = tuple(shape.model_copy(update={"stiffness": None}) for shape in spec.defects)
     spec = spec.model_copy(update={"defects": shapes, "defect_stiffness": None})
@@ -75,7 +82,8 @@ def _mesh(gmsh: Any, spec: MeshSpec, seam: tuple[float, ...], around_a_circle: i
     is_box = not spec.has_air_around_particles
     if is_box and abs(mesh.volumes().sum() / np.array(spec.box).prod() - 1) > 1e-6:
         raise gmsh_session.GmshFailed("its cells do not fill the box")
-    return bulging.bulged(mesh, gaps, unit) if gaps else mesh
+    mesh = bulging.bulged(mesh, gaps, unit) if gaps else mesh
+    return without_slivers(mesh, unit) if spec.grains else mesh
 
 
 def set_options(gmsh: Any) -> None:
@@ -115,8 +123,10 @@ def _add_solid(
     if shape.shape == "cuboid":
         solid = [(3, occ.addBox(*-half, *2 * half))]
     elif shape.shape == "cylinder":
-        solid = [(3, occ.addCylinder(0, 0, -half[2], 0, 0, 2 * half[2], half[0]))]
+        solid = [(3, occ.addCylinder(0, 0, -half[2], 0, 0, 2 * half[2], half[:2].max()))]
         _turn(occ, solid, (0, 0, seam[2]))
+        if half[0] != half[1]:
+            occ.dilate(solid, 0, 0, 0, *half[:2] / half[:2].max(), 1)
     else:
         solid = [(3, occ.addSphere(0, 0, 0, half.max()))]
         _turn(occ, solid, seam)
@@ -127,8 +137,8 @@ def _add_solid(
     return solid
 
 
-def _add_polyhedron(occ: Any, piece: Polyhedron, unit: float) -> tuple[int, int]:
-    points = [occ.addPoint(*corner / unit) for corner in piece[0]]
+def add_polyhedron(occ: Any, piece: Polyhedron, unit: float) -> tuple[int, int]:
+    points = {k: occ.addPoint(*piece[0][k] / unit) for k in np.unique(np.concatenate(piece[1]))}
     lines = dict[Any, int]()
     faces = []
     for face in piece[1]:
@@ -159,7 +169,7 @@ def _build_geometry(
             owners += [index] * len(inside)
     volumes: list[set[int]] = [set() for _ in shapes]
     if spec.grains and spec.grains.count != 1:
-        pieces += [_add_polyhedron(occ, p, unit) for p in Voronoi(spec.grains, whole).pieces()]
+        pieces += [add_polyhedron(occ, p, unit) for p in Voronoi(spec.grains, whole).pieces()]
     if pieces:
         for owner, parts in zip(owners, occ.fragment(cell, pieces)[1][1:]):
             volumes[owner] |= {tag for _, tag in parts}

@@ -15,6 +15,8 @@ from cupymag_fx.errors import InputError, suggestion
 log = logging.getLogger(__name__)
 
 _ANGLES = ("phi1", "phi", "phi2")
+_IN_RADIANS = tuple(f"{angle} rad" for angle in _ANGLES)
+_NUMBERING = re.compile(r"(grain|feature)[-.]?(ids?|n[or]\.?|number|index|#)?")
 _WIDTHS = dict.fromkeys(("rodrigues", "euler-bunge", "euler-kocks", "euler-roe"), 3)
 _WIDTHS |= {"rotmat": 9, "axis-angle": 4, "quaternion": 4}
 
@@ -87,7 +89,12 @@ def from_neper(section: str, version: str) -> dict[int, np.ndarray]:
 
 def _column_name(cell: str) -> str:
     plain = re.sub(r"[\s_]|[(\[](deg\w*|°|\ufffd)[)\]]", "", cell.lower())
-    return re.sub("[φϕ]", "phi", plain).translate(str.maketrans("₁₂", "12"))
+    plain = re.sub("[φϕ]", "phi", plain).translate(str.maketrans("₁₂", "12"))
+    if _NUMBERING.fullmatch(plain):
+        return "grain"
+    if euler := re.fullmatch(r"(?:avg)?euler(?:angles)?([012])", plain):  # DREAM.3D's
+        return _IN_RADIANS[int(euler[1])]
+    return re.sub(r"[(\[]rad\w*[)\]]$", " rad", plain)
 
 
 def _table(path: Path) -> tuple[list[str], list[spreadsheets.Line]]:
@@ -100,7 +107,7 @@ def _table(path: Path) -> tuple[list[str], list[spreadsheets.Line]]:
             raise InputError(f"it is no CSV file ({error})") from None
         for index, (_, cells) in enumerate(lines[:20]):
             names = list(map(_column_name, cells))
-            if all(names.count(angle) == 1 for angle in _ANGLES):
+            if any(all(names.count(angle) == 1 for angle in own) for own in (_ANGLES, _IN_RADIANS)):
                 return names, lines[index + 1 :]
     raise InputError("it needs a header with the columns phi1, Phi and phi2, in degrees")
 
@@ -118,12 +125,33 @@ def _number(line: spreadsheets.Line, names: list[str], name: str) -> float:
     return float(text.replace(",", "."))
 
 
+def _refuse_other_numbering(names: list[str], lines: list[spreadsheets.Line]) -> None:
+    for index, name in enumerate(names):
+        cells = ["".join(row[index : index + 1]) for _, row in lines]
+        if name in (*_ANGLES, *_IN_RADIANS) or not all(map(str.isdecimal, cells)):
+            continue
+        numbers = list(map(int, cells))
+        if numbers != sorted(numbers) and sorted(numbers) in (
+            [*range(first, first + len(lines))] for first in (0, 1)
+        ):
+            raise InputError(
+                f"its column '{name}' seems to number the grains in another order. Name it "
+                "'grain' if it does, or else remove it"
+            )
+
+
 def from_csv(path: Path, grains: np.ndarray) -> np.ndarray:
     """A row for each of the grains, in the order of their numbers or by a column `grain`."""
     names, lines = _table(path)
+    is_in_radians = not set(_ANGLES) <= set(names)
+    if is_in_radians and lines[len(grains) :] and len(lines[len(grains)][1]) < 3:
+        lines = lines[: len(grains)]  # DREAM.3D goes on with a count, and lists of neighbours
     if len(lines) != len(grains):
         raise InputError(f"it has {len(lines)} rows of angles for {len(grains)} grains")
-    angles = np.array([[_number(line, names, angle) for angle in _ANGLES] for line in lines])
+    columns = _IN_RADIANS if is_in_radians else _ANGLES
+    angles = np.array([[_number(line, names, angle) for angle in columns] for line in lines])
+    if "grain" not in names:
+        _refuse_other_numbering(names, lines)
     if "grain" in names:
         named = np.array([_number(line, names, "grain") for line in lines])
         if not any(np.array_equal(np.sort(named), own) for own in (grains, range(len(grains)))):
@@ -131,6 +159,10 @@ def from_csv(path: Path, grains: np.ndarray) -> np.ndarray:
                 f"its column 'grain' must name each grain from {grains[0]} to {grains[-1]} once"
             )
         angles = angles[np.argsort(named)]
-    if 0 < np.abs(angles).max() <= 2 * np.pi + 1e-3:
+    if is_in_radians:
+        if np.abs(angles).max() > 2 * np.pi + 1e-3:
+            raise InputError("its columns name radians, and an angle is above 2π")
+        angles = np.degrees(angles)
+    elif 0 < np.abs(angles).max() <= 2 * np.pi + 1e-3:
         log.warning("%s: no angle is above 2π. They are read as degrees; are they radians?", path)
     return from_descriptor("euler-bunge", angles)

@@ -62,7 +62,8 @@ class Crystal:
             C = self._stiffness(key, region)[0]
             factor = factor / self.stiffness_unit
             if isinstance(C, np.ndarray):
-                self.by_phase[is_own] = factor * _rotated(C, media.rotations[is_own])
+                axes = media.host_rotations if key == "material.stiffness" else media.rotations
+                self.by_phase[is_own] = factor * _rotated(C, axes[is_own])
             elif media.is_mixed:
                 raise InputError(f"{key}: one that varies with x cannot go with regions or grains")
             elif factor:

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -37,6 +38,8 @@ class Mounting:
         self.is_mean = np.array(
             [mesh.periodic[i] and mesh.periodic[j] and not clamped for i, j in elasticity.PAIRS]
         )
+        if self.is_open and self.is_mean.any() and (self.has_pores or not mesh.is_hex):
+            self._warn_of_shared_strain()
 
     def held(self, stiffness: Matrix) -> Matrix:
         """With empty rows and columns at the clamped nodes, which the solves then leave at zero."""
@@ -64,7 +67,29 @@ class Mounting:
         )
         integrals = np.stack([self._assembler.vector(form, layout.all) for form in forms], axis=-1)
         volume = layout.mesh.volumes()[np.isin(layout.mesh.regions, list(regions))].sum()
-        return integrals / layout.length**2, float(volume) / layout.length**3
+        walls, hollow = self._cavities
+        integrals[walls] = 0  # their ∮ v n is the hole's own strain, with the other sign
+        return integrals / layout.length**2, float(volume + hollow) / layout.length**3
+
+    @cached_property
+    def _cavities(self) -> tuple[np.ndarray, float]:
+        """Which of this rank's nodes lie on holes that have no cells, and their volume."""
+        layout = self._assembler.layout
+        nodes, volume = surfaces.cavities(layout.mesh, layout.mesh.cells)
+        is_on_wall = np.zeros(layout.all.total, bool)
+        is_on_wall[layout.prolongation[nodes].indices] = True
+        return is_on_wall[layout.all.owned], volume
+
+    def _warn_of_shared_strain(self) -> None:
+        layout = self._assembler.layout
+        cells = layout.mesh.cells[np.isin(layout.mesh.regions, list(self._solids))]
+        P = layout.prolongation
+        cells = P.indices[P.indptr[:-1]][cells]
+        if len(np.unique(surfaces.components(cells, layout.all.total)[cells[:, 0]])) > 1:
+            log.warning(
+                "separate solids in one periodic cell share one mean strain along its periodic "
+                "axes, as if their far ends were tied. Run each alone if they should stretch freely"
+            )
 
     def body(self) -> set[int]:
         """The solids, with the pores that they enclose."""
@@ -93,4 +118,10 @@ class Mounting:
         load[np.abs(load) < 1e-12 * np.abs(stress).max()] = 0
         if not comm.allreduce(int(load.any())) and not stress[self.is_mean].any():
             log.warning("stress has no effect, since the clamped faces take all of it")
+            return load, volume
+        periodic = self._assembler.layout.mesh.periodic
+        for (i, j), part, is_mean in zip(elasticity.PAIRS, stress, self.is_mean):
+            if part and periodic[i] and periodic[j] and not is_mean:
+                name = "xyz"[min(i, j)] + "xyz"[max(i, j)]
+                log.warning("stress.%s has no effect, since the clamped faces take all of it", name)
         return load, volume

@@ -1,0 +1,101 @@
+"""Bodies that a grid's cells join, though their shapes lie apart."""
+
+import itertools
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+
+from cupymag_fx.config.shapes import Shape
+from cupymag_fx.mesh.mesh import MAGNET, Mesh, place
+from cupymag_fx.mesh.shapes import Box, contains
+
+log = logging.getLogger(__name__)
+
+_AROUND = np.array(list(itertools.product((0, 1), repeat=3)))  # a node's eight cells
+
+
+def _is_split() -> np.ndarray:
+    """For each set of a node's cells, as bits, whether shared faces fail to join them."""
+    found = np.zeros(256, bool)
+    for cells in range(1, 256):
+        reached = {(cells & -cells).bit_length() - 1}
+        for _ in range(6):
+            reached |= {k ^ bit for k in reached for bit in (1, 2, 4) if cells >> (k ^ bit) & 1}
+        found[cells] = len(reached) < cells.bit_count()
+    return found
+
+
+def _false_contacts(is_magnetic: np.ndarray, periodic: Sequence[bool]) -> tuple[np.ndarray, ...]:
+    """Nodes whose magnetic cells share no face, and their cells' numbers, with -1 for none."""
+    numbers = np.where(is_magnetic, np.arange(is_magnetic.size).reshape(is_magnetic.shape), -1)
+    for axis, wraps in enumerate(periodic):
+        first = numbers.take([-1], axis)
+        none = np.full_like(first, -1)
+        numbers = np.concatenate([first, numbers] if wraps else [none, numbers, none], axis)
+    a, b, c = np.array(numbers.shape) - 1
+    around = [numbers[i : i + a, j : j + b, k : k + c] for i, j, k in _AROUND]
+    bits = sum((cells >= 0).astype(np.uint8) << np.uint8(k) for k, cells in enumerate(around))
+    is_split = _is_split()[bits]
+    return np.argwhere(is_split), np.column_stack([cells[is_split] for cells in around])
+
+
+def _owners(shapes: Sequence[Shape], points: np.ndarray, box: Box) -> np.ndarray:
+    """The last shape that holds each point, counted from 1, or else 0."""
+    owners = np.zeros(len(points), np.int32)
+    for number, shape in enumerate(shapes, 1):
+        owners[contains(shape, points, box)] = number
+    return owners
+
+
+def part_bodies(mesh: Mesh, counts: np.ndarray, shapes: Sequence[Shape], are_magnets: bool) -> None:
+    """Empty the cells that join two bodies through a node in the gap between them."""
+    box = Box(mesh.lower, mesh.box, mesh.periodic)
+    nodes, cells = _false_contacts((mesh.regions == MAGNET).reshape(counts), mesh.periodic)
+    points = box.lower + nodes * box.edges / counts
+    is_cell = cells >= 0
+    centroids = mesh.points[mesh.cells[cells]].mean(axis=2)
+    # A little way towards each cell, since a node may lie on a shape's face.
+    arms = (centroids - points[:, None] + box.edges / 2) % box.edges - box.edges / 2
+    near = _owners(shapes, (points[:, None] + 1e-4 * arms).reshape(-1, 3), box).reshape(cells.shape)
+    is_gap = ((near > 0) != are_magnets) & is_cell
+    is_apart = np.ones(len(nodes), bool)
+    if are_magnets:
+        owners = _owners(shapes, centroids.reshape(-1, 3), box).reshape(cells.shape)
+        is_apart = (is_cell & (owners != (owners * is_cell).max(axis=1, keepdims=True))).any(axis=1)
+    is_emptied = is_gap & is_apart[:, None]
+    mesh.regions[cells[is_emptied]] = 1 if are_magnets else near[is_emptied]
+    if (is_left := is_apart & ~is_gap.any(axis=1)).any():
+        warn_of_contact(int(is_left.sum()), points[is_left][0])
+
+
+def warn_of_contact(count: int, point: np.ndarray) -> None:
+    log.warning(
+        "parts of the magnet touch only along an edge or at a corner, at %d nodes such as %s nm. "
+        "Exchange couples them there: move them apart, or let them overlap",
+        *(count, place(1e9 * point)),
+    )
+
+
+def warn_of_bridged_gaps(mesh: Mesh, counts: np.ndarray, particles: Sequence[Shape]) -> None:
+    """Of particles that do not touch, and whose cells share faces."""
+    box = Box(mesh.lower, mesh.box, mesh.periodic)
+    centroids = mesh.centroids()
+    owners = (_owners(particles, centroids, box) * (mesh.regions == MAGNET)).reshape(counts)
+    touches: dict[tuple[int, ...], bool] = {}
+    for axis, step in enumerate(np.diag(box.edges / counts)):
+        following = np.roll(owners, -1, axis)
+        if not mesh.periodic[axis]:
+            np.moveaxis(following, axis, 0)[-1] = 0
+        meets = (owners != following) & (owners > 0) & (following > 0)
+        way = centroids[meets.ravel(), None] + np.linspace(0, 1, 65)[:, None] * step
+        is_filled = _owners(particles, way.reshape(-1, 3), box).reshape(-1, 65).all(axis=1)
+        for *pair, is_joined in zip(owners[meets] - 1, following[meets] - 1, is_filled):
+            key = tuple(sorted(pair))
+            touches[key] = touches.get(key, False) or bool(is_joined)
+    for first, second in [pair for pair, does in touches.items() if not does][:3]:
+        log.warning(
+            "mesh.particles.%d and .%d do not touch, but their cells do, so exchange couples them. "
+            "Use cells smaller than their gap, or 'cell: tet'",
+            *(first, second),
+        )
