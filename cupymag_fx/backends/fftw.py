@@ -1,9 +1,13 @@
 """The FFT on the host."""
 
+import functools
+import importlib.util
 import math
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +17,19 @@ from cupymag_fx.backends.compiler import cache_path
 from cupymag_fx.backends.protocol import Backend
 
 _WORTH_TUNING = 10_000  # values
+
+
+@functools.cache
+def _library() -> Any:
+    """pyFFTW's extension alone. Its package imports much of SciPy, for interfaces that we skip."""
+    package = importlib.util.find_spec("pyfftw")
+    name = "pyfftw.pyfftw"
+    if name not in sys.modules and package:
+        spec = PathFinder.find_spec(name, package.submodule_search_locations)
+        if spec and spec.loader:
+            sys.modules[name] = importlib.util.module_from_spec(spec)
+            spec.loader.exec_module(sys.modules[name])
+    return sys.modules.get(name) or importlib.import_module("pyfftw")
 
 
 def _share(path: Path, data: bytes) -> None:
@@ -26,10 +43,9 @@ def _share(path: Path, data: bytes) -> None:
 def _planning(identity: tuple[Any, ...], size: int, threads: int) -> Iterator[dict[str, Any]]:
     """Plans are measured, since FFTW's guess is twenty times slower on some odd sizes, and then
     kept on disk, so that runs repeat to the last digit."""
-    import pyfftw
-
+    pyfftw = _library()
     is_large = size > _WORTH_TUNING
-    wisdom = cache_path((*identity, threads, pyfftw.__version__), ".wisdom")
+    wisdom = cache_path((*identity, threads, os.stat(pyfftw.__file__).st_size), ".wisdom")
     pyfftw.forget_wisdom()
     if is_known := wisdom.exists():
         pyfftw.import_wisdom(wisdom.read_bytes().split(b"\0"))
@@ -54,8 +70,7 @@ class FftwTransform:
         filled: tuple[int, ...],
         threads: int,
     ) -> None:
-        from pyfftw import FFTW
-
+        FFTW = _library().FFTW
         half = (*shape[:2], shape[2] // 2 + 1)
         self.layout = (*filled[:2], shape[2])
         self.values = backend.zeros((math.prod(self.layout), components), dtype)

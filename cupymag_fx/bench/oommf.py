@@ -9,7 +9,7 @@ import re
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,7 @@ type Vector = tuple[float, float, float]
 
 FIRST_ZERO = 138.5e-12  # of µMAG problem 4
 _ALPHA = 0.02
+_SHORT = 8.0  # seconds
 _TORQUE = 1.0  # A/m
 
 
@@ -90,6 +91,12 @@ def _timed(command: list[str], place: Path) -> float:
     return time.perf_counter() - started
 
 
+def _best(run: Callable[[], float]) -> float:
+    """Of three, if a run is short enough for noise to matter."""
+    first = run()
+    return min(first, run(), run()) if first < _SHORT else first
+
+
 def _words(values: Sequence[float]) -> str:
     return " ".join(map(repr, values))
 
@@ -97,9 +104,10 @@ def _words(values: Sequence[float]) -> str:
 def _mif(problem: Problem, name: str, initial: str) -> str:
     material = PRESETS[problem.preset]
     ranges = " ".join(f"{axis}range {{0 {edge!r}}}" for axis, edge in zip("xyz", problem.box))
-    driver = f"evolver :evolver mesh :mesh Ms {material['Ms']} basename {name} m0 {{{initial}}}"
+    driver = f"evolver :evolver mesh :mesh Ms {material['Ms']} m0 {{{initial}}}"
     lines = [
         "# MIF 2.2",
+        f"SetOptions {{basename {name}}}",
         f"Specify Oxs_BoxAtlas:atlas {{{ranges}}}",
         f"Specify Oxs_RectangularMesh:mesh {{cellsize {{{_words(problem.size)}}} atlas :atlas}}",
         f"Specify Oxs_UniformExchange {{A {material['A']}}}",
@@ -138,6 +146,7 @@ def _theirs(program: Path, problem: Problem, place: Path) -> _Result:
     threads = str(processes.asked_threads() or processes.cores())
 
     def run(own: Problem, name: str, initial: str) -> float:
+        (place / f"{name}.odt").unlink(missing_ok=True)
         (place / f"{name}.mif").write_text(_mif(own, name, initial))
         return _timed([*launcher, "boxsi", "+fg", "-threads", threads, f"{name}.mif"], place)
 
@@ -147,7 +156,7 @@ def _theirs(program: Path, problem: Problem, place: Path) -> _Result:
         initial = (
             f"Oxs_FileVectorField {{file {next(place.glob('relaxed*.omf')).name} atlas :atlas}}"
         )
-    seconds = run(problem, "timed", initial)
+    seconds = _best(lambda: run(problem, "timed", initial))
     rows = _columns(place / "timed.odt")
     m = np.column_stack([rows[f"m{axis}"] for axis in "xyz"])
     if problem.start is None:
@@ -184,8 +193,8 @@ def _ours(backend: str, problem: Problem, place: Path) -> _Result:
     else:
         study = {"kind": "dynamics", "field": field.tolist(), "duration": problem.duration}
         study["every"] = problem.duration / problem.rows
-    # The first run fills the compile cache, as building OOMMF did.
-    seconds = [run("timed", initial, study) for _ in range(2)][1]
+    run("timed", initial, study)  # fills the compile cache, as building OOMMF did
+    seconds = _best(lambda: run("timed", initial, study))
     rows = table.read(place / "timed" / table.NAME)
     summary = json.loads((place / "timed" / folder.SUMMARY).read_text())
     m = np.column_stack([rows[f"m{axis}"] for axis in "xyz"])

@@ -15,7 +15,7 @@ from cupymag_fx.kernels.tracing import Pointwise
 from cupymag_fx.linalg import vectors
 from cupymag_fx.linalg.systems import System
 
-_WORTH_SINGLE = 100_000  # values in the transform
+_WORTH_SINGLE = 20_000  # values in the transform
 
 
 def _coulomb(waves: Values, symbol: Values) -> Results:
