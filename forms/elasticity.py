@@ -48,6 +48,32 @@ def cubic_stiffness(c11: Expr, c12: Expr, c44: Expr) -> Expr:
     return as_matrix(normal + shear)
 
 
+def hexagonal_strain(
+    m: Expr, alpha1: Expr, alpha2: Expr, gamma: Expr, epsilon: Expr, delta: Expr
+) -> Expr:
+    """E0 of a crystal about its z, which is hexagonal if δ = γ, and else tetragonal."""
+    x, y, z = m
+    along = z * z - 1 / 3
+    across = gamma / 2 * (x * x - y * y)
+    return as_matrix(
+        [
+            [alpha1 * along + across, delta * x * y, epsilon * x * z],
+            [delta * x * y, alpha1 * along - across, epsilon * y * z],
+            [epsilon * x * z, epsilon * y * z, alpha2 * along],
+        ]
+    )
+
+
+def hexagonal_stiffness(
+    c11: Expr, c12: Expr, c13: Expr, c33: Expr, c44: Expr, c66: Expr = None
+) -> Expr:
+    """The Voigt matrix of such a crystal, which a c66 of its own makes tetragonal."""
+    shears = c44, c44, (c11 - c12) / 2 if c66 is None else c66
+    normal = [[c11, c12, c13, 0, 0, 0], [c12, c11, c13, 0, 0, 0], [c13, c13, c33, 0, 0, 0]]
+    shear = [[0, 0, 0] + [shears[i] if i == j else 0 for j in range(3)] for i in range(3)]
+    return as_matrix(normal + shear)
+
+
 def mandel(T: Expr) -> Expr:
     return as_vector([weight * T[pair] for weight, pair in zip(MANDEL, PAIRS)])
 

@@ -13,10 +13,11 @@ def exchange(m: Expr, A: Expr) -> Expr:
     return A * inner(grad(m), grad(m))
 
 
-def anisotropy(m: Expr, K1: Expr, Ku: Expr, axes: Expr) -> Expr:
-    """K1 (a1²a2² + a2²a3² + a3²a1²) + Ku (1 - a3²), with a = m in crystal axes."""
+def anisotropy(m: Expr, K1: Expr, Ku: Expr, axes: Expr, Ku2: Expr = None) -> Expr:
+    """K1 (a1²a2² + a2²a3² + a3²a1²) + Ku (1 - a3²) + Ku2 (1 - a3²)², a being m in the crystal."""
     a1, a2, a3 = (component**2 for component in axes.T * m)
-    return K1 * (a1 * a2 + a2 * a3 + a3 * a1) + Ku * (1 - a3)
+    uniaxial = Ku if Ku2 is None else Ku + Ku2 * (1 - a3)
+    return K1 * (a1 * a2 + a2 * a3 + a3 * a1) + uniaxial * (1 - a3)
 
 
 def zeeman(m: Expr, Ms: Expr, H: Expr) -> Expr:

@@ -86,6 +86,8 @@ class MeshSpec(Section):
             raise ValueError("give 'particles' or defects, not both")
         if any(shape.stiffness is not None for shape in self.particles):
             raise ValueError("particles take the material's stiffness; see 'defect_stiffness'")
+        if any(shape.misfit is not None for shape in (*self.particles, *self.regions)):
+            raise ValueError("particles and regions take their material's misfit")
         if not all(type(tag) in (int, str) for tag in self.defect_tags):
             raise ValueError("defect_tags must be whole numbers or physical names")
         if not self.file and any(region.tag is not None for region in self.regions):

@@ -6,6 +6,15 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, model_validator
 
+from cupymag_fx.config.elastic_keys import (
+    CUBIC_STIFFNESS,
+    CUBIC_STRAIN,
+    HEXAGONAL_STIFFNESS,
+    HEXAGONAL_STRAIN,
+    NOT_CUBIC,
+    Misfit,
+    require_positive_definite,
+)
 from cupymag_fx.config.functions import AS_DATA, Function, UserFunction, parse_function
 from cupymag_fx.config.quantities import (
     EnergyDensity,
@@ -20,9 +29,6 @@ from cupymag_fx.config.quantities import (
 )
 from cupymag_fx.config.section import Section, pick, validate
 from cupymag_fx.forms import GYROMAGNETIC_RATIO, MU0
-
-CUBIC_STIFFNESS = ("c11", "c12", "c44")
-CUBIC_STRAIN = ("lambda100", "lambda111")
 
 # Sources are in docs/model.md.
 PRESETS = {
@@ -44,19 +50,11 @@ PRESETS = {
 _PLAUSIBLE = {
     "Ms": (2e3, 4e6, "A/m", "emu/cm³, kA/m or tesla"),
     "A": (0, 1e-9, "J/m", "erg/cm or pJ/m"),
-    **dict.fromkeys(("K1", "Ku"), (0, 1e8, "J/m³", "erg/cm³")),
+    **dict.fromkeys(("K1", "Ku", "Ku2"), (0, 1e8, "J/m³", "erg/cm³")),
     "gamma": (1e10, 1e14, "rad/(s T)", "m/(A s), rad/(s Oe) or GHz/T"),
-    **dict.fromkeys(("c11", "c44"), (1e6, 1.2e12, "Pa", "GPa or dyn/cm²")),
-    **dict.fromkeys(CUBIC_STRAIN, (0, 0.2, "strain", "ppm")),
+    **dict.fromkeys(("c11", "c33", "c44", "c66"), (1e6, 1.2e12, "Pa", "GPa or dyn/cm²")),
+    **dict.fromkeys((*CUBIC_STRAIN, *HEXAGONAL_STRAIN, "lambda_delta"), (0, 0.2, "strain", "ppm")),
 }
-
-
-def _require_positive_definite(c11: float, c12: float, c44: float) -> None:
-    if not (c44 > 0 and c11 > c12 and c11 + 2 * c12 > 0):
-        raise ValueError(
-            f"the stiffness c11 = {c11:g}, c12 = {c12:g}, c44 = {c44:g} is not positive definite: "
-            "it needs c44 > 0, c11 > c12 and c11 + 2 c12 > 0"
-        )
 
 
 class CubicStiffness(Section):
@@ -66,7 +64,7 @@ class CubicStiffness(Section):
 
     @model_validator(mode="after")
     def _stable(self) -> Self:
-        _require_positive_definite(self.c11, self.c12, self.c44)
+        require_positive_definite(dict(self))
         return self
 
 
@@ -92,13 +90,23 @@ class Material(Section):
     A: Annotated[ExchangeStiffness, Field(gt=0)]
     K1: EnergyDensity = 0.0
     Ku: EnergyDensity = 0.0
+    Ku2: EnergyDensity = 0.0
     alpha: Annotated[Number, Field(ge=0)] | None = None
     gamma: Annotated[Number, Field(gt=0)] = GYROMAGNETIC_RATIO
     c11: Pressure | None = None
     c12: Pressure | None = None
     c44: Pressure | None = None
+    c13: Pressure | None = None
+    c33: Pressure | None = None
+    c66: Pressure | None = None
     lambda100: Number | None = None
     lambda111: Number | None = None
+    lambda_alpha1: Number | None = None
+    lambda_alpha2: Number | None = None
+    lambda_gamma: Number | None = None
+    lambda_epsilon: Number | None = None
+    lambda_delta: Number | None = None
+    misfit: Misfit | None = None
     stiffness: UserFunction | None = None
     spontaneous_strain: UserFunction | None = None
     axes: Annotated[tuple[Triple[Number], Triple[Number]], BeforeValidator(items(2))] = (
@@ -123,9 +131,31 @@ class Material(Section):
         lengths = np.linalg.norm(x) * np.linalg.norm(y)
         if lengths == 0 or abs(x @ y) > 1e-4 * lengths:
             raise ValueError("axes must be two perpendicular directions, neither of them zero")
-        if self.c11 is not None and self.c12 is not None and self.c44 is not None:
-            _require_positive_definite(self.c11, self.c12, self.c44)
+        if (cubic := self._given(CUBIC_STRAIN)) and (other := self._given(NOT_CUBIC)):
+            raise ValueError(
+                f"{next(iter(cubic))} is cubic, and {next(iter(other))} is hexagonal or "
+                "tetragonal; give one kind, and clear a preset's others with null"
+            )
+        if self.stiffness_constants.keys() >= set(self._key_groups[0]):
+            require_positive_definite(self.stiffness_constants)
         return self
+
+    def _given(self, keys: tuple[str, ...]) -> dict[str, float]:
+        return {key: getattr(self, key) for key in keys if getattr(self, key) is not None}
+
+    @property
+    def is_cubic(self) -> bool:
+        return not self._given(NOT_CUBIC)
+
+    @property
+    def stiffness_constants(self) -> dict[str, float]:
+        return self._given((*HEXAGONAL_STIFFNESS, "c66"))
+
+    @property
+    def _key_groups(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        if self.is_cubic:
+            return CUBIC_STIFFNESS, CUBIC_STRAIN
+        return HEXAGONAL_STIFFNESS, HEXAGONAL_STRAIN
 
     def slips_of_units(self) -> list[str]:
         return [
@@ -137,20 +167,21 @@ class Material(Section):
 
     @property
     def missing_elastic_keys(self) -> list[str]:
-        needed = [*(() if self.stiffness else CUBIC_STIFFNESS)]
-        needed += () if self.spontaneous_strain else CUBIC_STRAIN
+        stiffness, strain = self._key_groups
+        needed = [*(() if self.stiffness else stiffness)]
+        needed += () if self.spontaneous_strain else strain
         return [key for key in needed if getattr(self, key) is None]
 
     @property
     def half_given_keys(self) -> list[str]:
         """A further material may leave out all its c or both its λ, but not some."""
         missing = self.missing_elastic_keys
-        whole = [g for g in (CUBIC_STIFFNESS, CUBIC_STRAIN) if set(g) <= set(missing)]
+        whole = [g for g in self._key_groups if set(g) <= set(missing)]
         return [key for key in missing if not any(key in group for group in whole)]
 
     @property
     def has_elastic_keys(self) -> bool:
-        keys = (*CUBIC_STIFFNESS, *CUBIC_STRAIN, "stiffness", "spontaneous_strain")
+        keys = (*CUBIC_STIFFNESS, *CUBIC_STRAIN, *NOT_CUBIC, "stiffness", "spontaneous_strain")
         return any(getattr(self, key) is not None for key in keys)
 
     @property
@@ -167,7 +198,7 @@ class Material(Section):
 
     @property
     def wall_length(self) -> float:
-        K = abs(self.K1) + abs(self.Ku)
+        K = abs(self.K1) + abs(self.Ku) + abs(self.Ku2)
         return float(np.sqrt(self.A / K)) if K else np.inf
 
 

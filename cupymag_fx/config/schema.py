@@ -120,9 +120,10 @@ class Config(Section):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         missing = self.material.missing_elastic_keys
-        stressed = self.stress.voigt.any() and self.magnetoelastic is None
+        stressed = (self.stress.voigt.any() or self.has_misfit) and self.magnetoelastic is None
         if missing and (self.coupled or stressed):
-            reason = "the magnetoelastic coupling" if self.coupled else "stress"
+            cause = "stress" if self.stress.voigt.any() else "a misfit"
+            reason = "the magnetoelastic coupling" if self.coupled else cause
             raise ValueError(f"material: {reason} also needs {', '.join(missing)}")
         if not all(self.mesh.is_periodic) and (self.body.demag_factors or self.body.semi_axes):
             raise ValueError(
@@ -201,6 +202,10 @@ class Config(Section):
         """Those that terms and torques are confined to."""
         named = (function.where for function in (*self.terms, *self.torques))
         return [where for where in named if where is not None and where not in self.by_name]
+
+    @property
+    def has_misfit(self) -> bool:
+        return any(own.misfit for own in (*self.by_name.values(), *self.mesh.defects))  # type: ignore[attr-defined]
 
     @property
     def may_be_biased(self) -> bool:

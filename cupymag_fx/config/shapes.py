@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
+from cupymag_fx.config.elastic_keys import Misfit
 from cupymag_fx.config.material import DefectStiffness
 from cupymag_fx.config.quantities import Length, Number, Triple
 from cupymag_fx.config.section import Section, choice
@@ -34,6 +35,7 @@ class Shape(Section):
     center: Triple[Length] | None = None
     rotation: Triple[Triple[Number]] | None = None
     stiffness: DefectStiffness | None = None
+    misfit: Misfit | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -71,7 +71,8 @@ def try_terms(config: Config) -> None:
 
 def _terms(config: Config, media: Media, clock: Clock) -> list[Term]:
     exchange = from_callable(energies.exchange, A=media["A"])
-    anisotropy = from_callable(energies.anisotropy, K1=media["K1"], Ku=media["Ku"])
+    keys = ["K1", "Ku", *["Ku2"] * bool(media.by_phase("Ku2").any())]
+    anisotropy = from_callable(energies.anisotropy, **{key: media[key] for key in keys})
     functions = exchange, anisotropy, *config.terms
     return [
         make_term(function, media, clock, is_on_surface(function, media)) for function in functions
@@ -139,7 +140,8 @@ def _couplings(
         couplings.append(stray.coupling(potential, grid, choice))
     if config.coupled:
         crystal = _crystal(config, assembler, media, units)
-        loading = Loading(config.stress.voigt, spec.clamped)
+        misfits = {k: shape.misfit for k, shape in enumerate(spec.defects, 1) if shape.misfit}
+        loading = Loading(config.stress.voigt, spec.clamped, misfits)
         couplings.append(
             elastic_coupling(assembler, matter.local, crystal, loading, sides, grid, choice)
         )

@@ -133,5 +133,7 @@ def warn_of_doubtful_input(config: Config, mesh: Mesh) -> None:
         log.warning("solver.alpha has no effect, since material.alpha is given")
     if config.mesh.clamped and not config.coupled:
         log.warning("mesh.clamped has no effect without the magnetoelastic coupling")
+    if config.has_misfit and not config.coupled:
+        log.warning("misfit has no effect, since magnetoelastic is false")
     if config.stress.voigt.any() and not config.coupled:
         log.warning("stress has no effect, since magnetoelastic is false")

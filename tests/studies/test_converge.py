@@ -50,7 +50,7 @@ def test_values_that_do_not_settle_get_no_error(values):
 
 def test_mirror_images_are_one_branch_and_other_states_are_not():
     def outcome(*m):
-        return Outcome({}, {}, 0, {(k,): np.array(m) for k in range(4)})
+        return Outcome({}, {}, 0, {(k,): np.array(m) for k in range(4)}, 0, 4, False)
 
     assert not outcome(0.8, 0.6, 0).parts_from(outcome(0.78, -0.62, 0))
     assert outcome(0.8, 0.6, 0).parts_from(outcome(1, 0, 0))

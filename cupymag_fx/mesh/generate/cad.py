@@ -12,9 +12,8 @@ import numpy as np
 from cupymag_fx.config.geometry import MeshSpec
 from cupymag_fx.errors import InputError, TooLarge, blaming
 from cupymag_fx.files import read_bytes
-from cupymag_fx.interchange import stl
 from cupymag_fx.mesh import surfaces
-from cupymag_fx.mesh.generate import bulging, gmsh_session, tetrahedra
+from cupymag_fx.mesh.generate import bulging, gmsh_session, stl, tetrahedra
 from cupymag_fx.mesh.mesh import Mesh
 from cupymag_fx.mesh.shapes import regions_by_centroid
 

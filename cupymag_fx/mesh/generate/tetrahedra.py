@@ -33,7 +33,9 @@ def generate(spec: MeshSpec) -> Mesh:
             "'cell: hex', or a mesh file"
         )
     # Users' functions stay behind, since they may not survive the way to another process.
-    shapes = tuple(shape.model_copy(update={"stiffness": None}) for shape in spec.defects)
+    shapes = tuple(
+        shape.model_copy(update={"stiffness": None, "misfit": None}) for shape in spec.defects
+    )
     spec = spec.model_copy(update={"defects": shapes, "defect_stiffness": None})
     return cached(spec, lambda: _at_any_seam(spec))
 

@@ -1,7 +1,7 @@
 """The stiffness of each phase and the spontaneous strain, in the box's axes and reduced units."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,9 @@ import ufl
 
 from cupymag_fx.assembly.binding import call
 from cupymag_fx.assembly.sites import M, Sites
+from cupymag_fx.config.elastic_keys import CUBIC_STIFFNESS, CUBIC_STRAIN, HEXAGONAL_STRAIN, Misfit
 from cupymag_fx.config.functions import Function, from_callable
-from cupymag_fx.config.material import CUBIC_STIFFNESS, CUBIC_STRAIN, DefectStiffness
+from cupymag_fx.config.material import CubicStiffness, DefectStiffness, Material
 from cupymag_fx.errors import InputError, blaming
 from cupymag_fx.forms import Expr, elasticity
 from cupymag_fx.forms.elasticity import MANDEL
@@ -20,9 +21,15 @@ from cupymag_fx.physics.media import Media
 from cupymag_fx.physics.units import Units
 
 
-def _cubic(values: object) -> Function:
+def _from_constants(values: Material | CubicStiffness) -> Function:
+    if isinstance(values, Material) and not values.is_cubic:
+        return from_callable(elasticity.hexagonal_stiffness, **values.stiffness_constants)
     constants = {key: getattr(values, key) for key in CUBIC_STIFFNESS}
     return from_callable(elasticity.cubic_stiffness, **constants)
+
+
+def _as_given(misfit: Expr) -> Expr:
+    return misfit
 
 
 def _rotated(C: np.ndarray, axes: np.ndarray) -> np.ndarray:
@@ -50,7 +57,7 @@ class Crystal:
         self.is_by_phase = media.is_mixed
         host = media.host
         phases = media.phases
-        self._functions = {"material.stiffness": host.stiffness or _cubic(host)}
+        self._functions = {"material.stiffness": host.stiffness or _from_constants(host)}
         self._found: dict[str, tuple[Expr, float]] = {}
         self.stiffness_unit = self._stiffness("material.stiffness", MAGNET)[1]
         self.strain_unit = math.sqrt(units.density / self.stiffness_unit)
@@ -94,11 +101,11 @@ class Crystal:
         given: Any = self._of_defects.get(region)
         key = f"the stiffness of defect {region}"
         if number and (material.stiffness or material.c11):
-            given = material.stiffness or _cubic(material)
+            given = material.stiffness or _from_constants(material)
             key = f"materials.{self._media.names[number]}.stiffness"
         if given is None or isinstance(given, float):
             return "material.stiffness", 1.0 if given is None else given
-        self._functions[key] = given if isinstance(given, Function) else _cubic(given)
+        self._functions[key] = given if isinstance(given, Function) else _from_constants(given)
         return key, 1.0
 
     def _stiffness(self, key: str, region: int) -> tuple[Expr, float]:
@@ -139,19 +146,54 @@ class Crystal:
             raise InputError("must be a symmetric tensor")
         return E0
 
+    def _misfit(self, misfit: Misfit, points: np.ndarray | None = None) -> Expr:
+        """As a tensor in crystal axes."""
+        given = misfit if isinstance(misfit, Function) else np.array(misfit)
+        E = call(from_callable(_as_given, misfit=given), self._symbols, {}, points=points)
+        if E.ufl_shape not in ((), (3, 3)):
+            raise InputError(f"must be a number or a 3 x 3 tensor, not of shape {E.ufl_shape}")
+        return ufl.sym(E) if E.ufl_shape else E * ufl.Identity(3)
+
+    def of_defect(self, region: int, misfit: Misfit) -> Expr:
+        """Its misfit, as a Mandel vector in the box's axes."""
+        with blaming(f"mesh.defects.{region - 1}.misfit"):
+            if region not in self.stiffness:
+                raise InputError("a pore has no stiffness to strain the solid with")
+            E = self._misfit(misfit, self._points)
+        axes = self._media.rotations
+        is_alike = (axes == axes[0]).all()
+        turn = self._symbols.constant(axes[0]) if is_alike else self._symbols.cellwise(axes)
+        return self._symbols.constant(1 / self.strain_unit) * elasticity.box_strain(E, turn)
+
+    def _built_in_strains(self) -> Iterator[Function]:
+        media = self._media
+        is_plain = np.array([not m.spontaneous_strain for m in media.materials])[media.numbers]
+        is_cubic = np.array([m.is_cubic for m in media.materials])[media.numbers]
+        if (is_own := is_plain & is_cubic)[media.phases.is_magnetic].any():
+            constants = {k: media.varying(is_own * media.by_phase(k)) for k in CUBIC_STRAIN}
+            yield from_callable(elasticity.cubic_strain, **constants)
+        if (is_own := is_plain & ~is_cubic)[media.phases.is_magnetic].any():
+            values = {k.removeprefix("lambda_"): media.by_phase(k) for k in HEXAGONAL_STRAIN}
+            has_delta = np.array([m.lambda_delta is not None for m in media.materials])
+            own = media.by_phase("lambda_delta")
+            values["delta"] = np.where(has_delta[media.numbers], own, values["gamma"])
+            constants = {key: media.varying(is_own * value) for key, value in values.items()}
+            yield from_callable(elasticity.hexagonal_strain, **constants)
+
     def strain_at(self, sites: Sites) -> np.ndarray:
         """The graphs of the spontaneous strain."""
         media = self._media
-        parts = []
-        is_cubic = np.array([not m.spontaneous_strain for m in media.materials])[media.numbers]
-        if is_cubic[media.phases.is_magnetic].any():
-            constants = {k: media.varying(is_cubic * media.by_phase(k)) for k in CUBIC_STRAIN}
-            parts.append(self._own_strain(from_callable(elasticity.cubic_strain, **constants)))
-        for number, name in enumerate(media.names):
-            if function := media.materials[number].spontaneous_strain:
-                with blaming(f"{f'materials.{name}' if number else 'material'}.spontaneous_strain"):
-                    within = media.symbolic(media.varying(media.numbers == number))
-                    parts.append(within * self._own_strain(function))
+        parts = list(map(self._own_strain, self._built_in_strains()))
+        for number, (name, material) in enumerate(zip(media.names, media.materials)):
+            key = f"materials.{name}" if number else "material"
+            own = []
+            if material.spontaneous_strain:
+                with blaming(f"{key}.spontaneous_strain"):
+                    own.append(self._own_strain(material.spontaneous_strain))
+            if material.misfit:
+                with blaming(f"{key}.misfit"):
+                    own.append(self._misfit(material.misfit))
+            parts += [media.symbolic(media.varying(media.numbers == number)) * E for E in own]
         with blaming("spontaneous_strain"):
             E0 = ufl.sym(sum(parts[1:], parts[0]))
             return sites.lower(elasticity.box_strain(E0, media.axes)) * parameter(

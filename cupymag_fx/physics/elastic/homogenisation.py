@@ -5,10 +5,10 @@ homogenised stiffness, the mean strain Ē solves V C* Ē = V σ + Σ_i A_iᵀ E0
 stress of (1 + ε(χ)) integrated against φ_i. With one stiffness, χ = 0 and A_i = w_i C.
 
 With open faces Ē has only the components that periodic axes span. The stress is then a traction f
-too, whose displacement is found once, and χᵀf joins V σ.
+too, whose displacement is found once, and χᵀf joins V σ. A defect's misfit is such a load as well.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -163,6 +163,21 @@ class Homogeniser:
         total = self._over_solids(self._stress_form).sum(axis=0)
         return comm.allreduce(total + loads.reshape(-1, 6).T @ correctors.reshape(-1, 6))
 
+    def _of_misfits(self, misfits: Mapping[int, Expr]) -> tuple[np.ndarray, np.ndarray, float]:
+        """∫ ε(v):C:E, ∫ C:E and ½ ∫ E:C:E over the defects, for their misfits E."""
+        assembler = self._assembler
+        symbols = assembler.symbols
+        length = assembler.layout.length
+        own = [(self._crystal.stiffness[k], symbols.dx(k), E) for k, E in misfits.items()]
+        forms = (
+            sum(elasticity.rhs(E, symbols.test(3), C, dx) for C, dx, E in own),
+            sum(self._stress_form(*each) for each in own),
+            sum(elasticity.density(E, C) * symbols.test() * dx for C, dx, E in own),
+        )
+        load, stress, energy = (assembler.vector(form, assembler.layout.all) for form in forms)
+        total = self._backend.comm.allreduce
+        return load / length**2, total(stress.sum(axis=0)), total(energy.sum()) / length**3
+
     def _invert(self, total: np.ndarray, stress: np.ndarray) -> np.ndarray:
         sizes, modes = np.linalg.eigh((total + total.T) / 2)
         is_stiff = sizes > max(1e-9, 30 * self._backend.epsilon) * self._assembler.layout.all.total
@@ -171,7 +186,11 @@ class Homogeniser:
         return modes[:, is_stiff] / sizes[is_stiff] @ modes[:, is_stiff].T
 
     def response(
-        self, stress: np.ndarray, matrix: Matrix, gather: Callable[[], Matrix]
+        self,
+        stress: np.ndarray,
+        misfits: Mapping[int, Expr],
+        matrix: Matrix,
+        gather: Callable[[], Matrix],
     ) -> Response:
         """`gather` makes the transposed load, from a displacement to the conjugates."""
         mounting = self._mounting
@@ -184,9 +203,15 @@ class Homogeniser:
         nodal, graphs = self._stiffness()
         applied = float(np.abs(stress / elasticity.MANDEL).max())
         response = Response(applied, volume * stress * is_mean, is_mean, graphs, graphs, body)
-        if self._crystal.is_uniform and not mounting.is_open:
+        stored = 0.0
+        if misfits:
+            load, pressure, stored = self._of_misfits(misfits)
+            traction = traction + load * matrix.diagonal().any(axis=1)[:, None]
+            response.stress += pressure * is_mean
+        if self._crystal.is_uniform and not (mounting.is_open or misfits):
             total = volume * self._crystal.by_phase[0]
         else:
             total = self._homogenise(response, nodal, gather(), traction)
+        response.work -= stored
         response.compliance = self._invert(total * np.outer(is_mean, is_mean), response.stress)
         return response

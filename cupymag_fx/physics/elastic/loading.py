@@ -1,6 +1,6 @@
 """Set system (b) up, with its loads and its supports, and couple it to m."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,7 @@ import ufl
 from cupymag_fx.assembly.assembler import Assembler, restrict
 from cupymag_fx.backends.protocol import Backend
 from cupymag_fx.backends.stencils import Matrix, stacked
+from cupymag_fx.config.elastic_keys import Misfit
 from cupymag_fx.forms import elasticity
 from cupymag_fx.linalg.grid import Grid
 from cupymag_fx.linalg.systems import System, multigrid_system, periodic_system
@@ -26,6 +27,7 @@ from cupymag_fx.physics.support import AtNodes
 class Loading:
     stress: np.ndarray  # Pa, in Voigt's order
     clamped: Sequence[int | str]
+    misfits: Mapping[int, Misfit]  # of defects, by region
 
 
 def stiffness_matrix(crystal: Crystal, assembler: Assembler) -> Matrix:
@@ -90,6 +92,9 @@ def elastic_coupling(
 
     stress = loading.stress * elasticity.MANDEL / (crystal.stiffness_unit * crystal.strain_unit)
     homogeniser = Homogeniser(assembler, support, crystal, mounting, system)
-    response = homogeniser.response(stress, matrix, gather)
+    misfits = {
+        k: crystal.of_defect(k, own) for k, own in loading.misfits.items() if k in assembler.regions
+    }
+    response = homogeniser.response(stress, misfits, matrix, gather)
     term = Elasticity(support, crystal, system, response, sides.linear)
     return Coupling(term, support, load, operators)
