@@ -146,7 +146,7 @@ def test_the_recipe_for_a_long_range_term_has_its_closed_form(monkeypatch):
     """A wave of charge k sin(kx) has the energy k²/(4 (k² + 1/λ²)) in units of μ0 Ms²."""
     from cupymag_fx.physics import lowering
 
-    def couplings(config, potential, assembler, media, matter, grid, units):
+    def couplings(config, potential, assembler, media, matter, grid, *_):
         return [recipe("Adding a long-range term")["screened"](assembler, matter.home, grid, 2e-8)]
 
     monkeypatch.setattr(lowering, "_couplings", couplings)

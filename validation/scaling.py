@@ -95,6 +95,32 @@ def grains(count: int = 1000) -> None:
     print("an uncoupled evaluation: {:.3g} s for one crystal, and {:.3g} s".format(*times))
 
 
+def maps(points: int = 256, is_coupled: int = 0, is_open: int = 0) -> None:
+    """A flat map with an orientation for each point, against 100 Voronoi grains on its grid."""
+
+    def config(side: int, is_map: bool) -> dict[str, Any]:
+        mesh: dict[str, Any] = {"box": [side * 4e-9, side * 4e-9, 4e-9], "grains": {"count": 100}}
+        if is_map:
+            places = np.indices((side, side)).reshape(2, -1).T * 4e-3
+            angles = np.random.default_rng(0).uniform(0, 3, (len(places), 3))
+            path = Path(folder, f"{side}.ang")
+            np.savetxt(path, np.hstack([angles, places, np.ones((len(places), 3))]), "%.5f")
+            mesh = {"map": {"file": str(path), "thickness": 4e-9}}
+        mesh |= {"size": 4e-9, "periodic": "none" if is_open else "xyz"}
+        return {"material": {"preset": "Fe"}, "mesh": mesh, "magnetoelastic": bool(is_coupled)}
+
+    with tempfile.TemporaryDirectory() as folder:
+        for is_map in (False, True):
+            _set_up(config(64, is_map))[0].energies()  # fills the compile cache
+            sim, seconds = _set_up(config(points, is_map))
+            sim.set_magnetization(problems.wavy_state(sim.points.T, np.full(3, points * 4e-9)).T)
+            stepping = worker._Stepping(sim._engine)
+            step = best_times(sim._model.backend, [partial(stepping.advance, 3)])[0] / 3
+            times = f"set-up {seconds:.3g} s, step {1e3 * step:.3g} ms"
+            print(f"{'a map' if is_map else 'Voronoi'}: {times}, peak {_peak() / 1e9:.2f} GB")
+            del sim, stepping
+
+
 def periodic() -> None:
     """An evaluation with the default potential, against one with the linear."""
     for cell, nodes in (("hex", 65_536), ("tet", 12_000)):
@@ -163,5 +189,7 @@ def busy(programs: int = 1) -> None:
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
-    parts = {part.__name__: part for part in (grid, ranks, body, grains, periodic, bound, busy)}
+    parts = {
+        part.__name__: part for part in (grid, ranks, body, grains, maps, periodic, bound, busy)
+    }
     parts[sys.argv[1]](*map(int, sys.argv[2:]))

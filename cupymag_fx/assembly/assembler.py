@@ -13,6 +13,7 @@ from ufl.classes import GeometricQuantity, SpatialCoordinate
 
 from cupymag_fx.assembly.affine import AffineCells
 from cupymag_fx.assembly.chunks import Chunk, cell_ranks, compile_form, model_cells
+from cupymag_fx.assembly.kinds import Kinds
 from cupymag_fx.assembly.merging import MergedCells
 from cupymag_fx.assembly.symbols import Symbols
 from cupymag_fx.backends.blocks import BlockMatrix, added
@@ -60,10 +61,13 @@ class Assembler:
 
     def __init__(self, mesh: Mesh, comm: Any) -> None:
         self.symbols = Symbols(mesh.cell_name)
-        self.layout = layout = Layout(pair(mesh), cell_ranks(mesh, self.symbols, comm), comm)
+        ranks = cell_ranks(mesh.uncut, self.symbols, comm)
+        self.layout = layout = Layout(pair(mesh.uncut), ranks, comm, mesh)
         self.symbols.points = layout.magnetic.serial_points
         self.symbols.box = np.where(mesh.periodic, 1, 3) * mesh.box  # too far to wrap, if open
         self.regions = [int(region) for region in np.unique(layout.phases.region)]
+        self._kinds = Kinds(self.symbols, layout.phases.region)
+        self._model_cells: dict[bytes, Chunk] = {}
 
     @cached_property
     def shares(self) -> Shares:
@@ -91,19 +95,27 @@ class Assembler:
         return AffineCells(self._cells, self.layout.length, self.symbols)
 
     @cached_property
-    def _grid(self) -> tuple[CellGrid, Chunk]:
+    def _grid(self) -> CellGrid:
         layout = self.layout
         mesh = self.layout.mesh
         assert layout.lattice
         (counts, positions) = layout.lattice
-        count = len(layout.phases)
         phases = np.full(counts, -1, np.int32)
         lowest = np.minimum(*positions[mesh.cells.T[[0, 6]]])
         phases[tuple(lowest.T)] = layout.phases.of_cell
         nodes = positions[layout.all.mesh_nodes] % (counts + np.logical_not(mesh.periodic))
-        corners = np.tile(CORNERS * mesh.box / counts, (count, 1, 1))
-        models = model_cells(corners, np.arange(count), self.symbols)
-        return CellGrid(phases, mesh.periodic, nodes, layout.axes), models
+        return CellGrid(phases, mesh.periodic, nodes, layout.axes)
+
+    def _models(self, form: Expr) -> tuple[Chunk, np.ndarray, np.ndarray | None]:
+        """The grid's cells that a form is assembled on, their regions, and each phase's recipe."""
+        assert self.layout.lattice
+        phases, recipes = self._kinds.of(form)
+        if (key := phases.tobytes()) not in self._model_cells:
+            corners = CORNERS * self.layout.mesh.box / self.layout.lattice[0]
+            self._model_cells[key] = model_cells(
+                np.tile(corners, (len(phases), 1, 1)), phases, self.symbols
+            )
+        return self._model_cells[key], self.layout.phases.region[phases], recipes
 
     def _compile(self, form: Expr) -> dict[int, Any]:
         """The compiled form for each region that it covers."""
@@ -183,9 +195,10 @@ class Assembler:
         """PᵀKP over all merged nodes; only this rank's rows and columns are complete."""
         layout = self.layout
         if self._is_stencil(form):
-            grid, models = self._grid
-            elements = self._elements(form, models, layout.phases.region)
-            return StencilMatrix(grid, elements, layout.all.merged, layout.all.merged)
+            models, regions, recipes = self._models(form)
+            elements = self._elements(form, models, regions)
+            nodes = layout.all.merged
+            return StencilMatrix(self._grid, elements, nodes, nodes, recipes=recipes)
         is_constant = not form.coefficients() and not has_type(form, GeometricQuantity)
         if is_constant and not layout.mesh.is_hex and (found := self._on_tetrahedra(form)):
             return found
@@ -199,19 +212,42 @@ class Assembler:
         assert isinstance(whole, StencilMatrix)
         return replace(whole, row_nodes=self.shares.merged, only=self.shares.phases)
 
+    def sided_blocks(self, form: Expr, both: bool = True) -> Matrix:
+        """Of a form on the magnet, with a row for each of the layout's sides, and unless only its
+        test function stands for m, a column too."""
+        layout = self.layout
+        if not layout.is_cut:
+            return self.blocks(form)
+        shares = self.shares
+        matrix = self.share_blocks(form).expanded()
+        count = len(layout.node_of_side)
+        if both:
+            columns = shares.side_at(matrix.columns, shares.phases[matrix.row_of_entry])
+            matrix = replace(matrix, columns=columns, width=count)
+        return matrix.summed(shares.sides, np.arange(matrix.width), (count, matrix.width))
+
     def matrix(self, form: Expr, nodes: Nodes) -> Matrix:
         """This rank's rows of a square form."""
-        return restrict(self.blocks(form), nodes, nodes)
+        whole = self.blocks(form) if nodes is self.layout.all else self.sided_blocks(form)
+        return restrict(whole, nodes, nodes)
 
     def _element_vectors(self, form: Expr) -> np.ndarray:
-        models = self._grid[1]
-        return self._on_models(form, models, self.layout.phases.region, models.vector)
+        models, regions, recipes = self._models(form)
+        values = self._on_models(form, models, regions, models.vector)
+        if recipes is None:
+            return values
+        return values[recipes] if recipes.ndim == 1 else np.tensordot(recipes, values, 1)
 
     def vector(self, form: Expr, nodes: Nodes) -> np.ndarray:
         """This rank's rows of a linear form, (nodes, components)."""
+        if self.layout.is_cut and nodes is self.layout.magnetic:
+            by_share = self.share_vector(form).T
+            return np.column_stack(
+                [np.bincount(self.shares.own_nodes, own, nodes.count) for own in by_share]
+            )
         rows, owners = nodes.own_members
         if self._is_stencil(form):
-            values = self._grid[0].summed(self._element_vectors(form), rows)
+            values = self._grid.summed(self._element_vectors(form), rows)
         else:
             values = self._cells.vector(self._compile(form), _components(form.arguments()[0]))[rows]
         if nodes.owners is None:
@@ -224,7 +260,7 @@ class Assembler:
         own = self.shares.nodes.owned
         if self._is_stencil(form):
             elements = self._element_vectors(form)
-            return self._grid[0].summed(elements, shares.merged[own], shares.own_phases)
+            return self._grid.summed(elements, shares.merged[own], shares.own_phases)
         return self._shared_cells.vector(self._compile(form), _components(form.arguments()[0]))[own]
 
 

@@ -25,6 +25,7 @@ def probe(
         if duration
         else 10 ** rng.uniform(-13, -7, count),
         symbols.x: points.T,
+        symbols.beyond: np.roll(m / np.linalg.norm(m, axis=0), 2, axis=1),
         symbols.n: np.roll(m / np.linalg.norm(m, axis=0), 1, axis=1),
     }
     values: dict[Scalar, Any] = {number("count"): np.zeros(count)}

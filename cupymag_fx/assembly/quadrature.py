@@ -1,13 +1,16 @@
 """The sparse operators between the magnet's nodes and the points of a rule."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import basix
 import numpy as np
+from scipy import sparse
 
 from cupymag_fx.assembly.chunks import basix_order
 from cupymag_fx.assembly.symbols import QUADRATURE_DEGREE
-from cupymag_fx.backends.blocks import BlockMatrix
+from cupymag_fx.backends.blocks import BlockMatrix, side_by_side
+from cupymag_fx.mesh.facing import Pairs, picking
 from cupymag_fx.mesh.layout import Layout
 from cupymag_fx.mesh.mesh import MAGNET
 from cupymag_fx.mesh.surfaces import Surface
@@ -21,7 +24,7 @@ class Rule:
     phases: np.ndarray
     weights: np.ndarray
     is_owned: np.ndarray  # points that two ranks share count towards one rank's energy
-    evaluate: BlockMatrix  # m -> m, and perhaps ∂x m, ∂y m, ∂z m
+    evaluate: BlockMatrix  # m -> m, and perhaps ∂x m, ∂y m, ∂z m or a second side's m
     integrate: BlockMatrix  # its transpose, onto this rank's nodes
 
 
@@ -31,8 +34,8 @@ def quadrature(layout: Layout) -> Rule:
     element = basix.create_element(basix.ElementFamily.P, cell_type, 1)
     table = element.tabulate(1, reference)[..., 0]
     cells = layout.local_cells(MAGNET)
-    nodes = basix_order(layout.mesh.cells[cells])
-    corners = layout.mesh.points[nodes]
+    nodes = basix_order(layout.cut.cells[cells])
+    corners = layout.cut.points[nodes]
     jacobians = np.einsum("rqk,ckx->cqrx", table[1:], corners / layout.length)
     slopes = np.linalg.solve(jacobians, table[1:].transpose(1, 0, 2)[None])
     shapes = np.broadcast_to(table[0][:, None], (*slopes.shape[:2], 1, slopes.shape[3]))
@@ -63,29 +66,33 @@ def quadrature(layout: Layout) -> Rule:
     )
 
 
-def _at_nodes(
-    layout: Layout, nodes: np.ndarray, phases: np.ndarray, weights: np.ndarray
+def _interpolating(
+    layout: Layout,
+    sides: Sequence[sparse.csr_array],
+    phases: np.ndarray,
+    weights: np.ndarray,
 ) -> tuple[Rule, np.ndarray]:
-    """For points that are nodes of the mesh, and which of them this rank needs."""
+    """For one or two values of m from the cut mesh's nodes, and the points that this rank needs."""
     magnetic = layout.magnetic
-    merged = layout.from_magnetic()[nodes]
-    kept = np.flatnonzero(np.diff(merged[:, magnetic.owned].indptr))
-    merged = merged[kept]
-    evaluate = BlockMatrix(
-        merged.indptr,
-        merged.indices,
-        merged.data[:, None],
-        np.eye(3)[None],
-        magnetic.total,
-        magnetic.owned,
-    )
-    first = merged.indices[merged.indptr[:-1]]
+    from_nodes = layout.from_magnetic()
+    merged = [side @ from_nodes for side in sides]
+    kept = np.flatnonzero(sum(np.diff(own[:, magnetic.owned].indptr) for own in merged))
+    merged = [own[kept] for own in merged]
+    parts = [replace(BlockMatrix.of_scalars(own), mixing=np.eye(3)[None]) for own in merged]
+    evaluate = replace(side_by_side(parts), owned=magnetic.owned)
+    first = merged[0].indices[merged[0].indptr[:-1]]
     is_owned = (first >= magnetic.owned.start) & (first < magnetic.owned.stop)
-    integrate = evaluate.transposed().take(
-        np.arange(magnetic.total)[magnetic.owned], np.arange(len(kept))
-    )
-    points = layout.mesh.points[nodes[kept]]
+    own_rows = np.arange(magnetic.total)[magnetic.owned]
+    integrate = evaluate.transposed().take(own_rows, np.arange(len(kept)))
+    points = sides[0][kept] @ layout.cut.points
     return Rule(points, phases[kept], weights[kept], is_owned, evaluate, integrate), kept
+
+
+def pair_rule(layout: Layout, pairs: Pairs) -> tuple[Rule, np.ndarray]:
+    """And its normals."""
+    phases = layout.phases.of_cell[pairs.cells[0]]
+    rule, kept = _interpolating(layout, pairs.sides, phases, pairs.weights / layout.length**3)
+    return rule, (pairs.areas / pairs.weights[:, None])[kept]
 
 
 def surface_rule(layout: Layout, surface: Surface) -> tuple[Rule, np.ndarray]:
@@ -94,8 +101,10 @@ def surface_rule(layout: Layout, surface: Surface) -> tuple[Rule, np.ndarray]:
     corners = surface.facets.shape[1]
     normals = np.repeat(surface.areas / areas[:, None], corners, axis=0)
     phases = np.repeat(layout.phases.of_cell[surface.owners], corners)
-    keys = np.column_stack([surface.facets.ravel(), phases, np.rint(1e9 * normals)])
+    nodes = layout.cut.on_own_side(surface.facets, surface.owners).ravel()
+    keys = np.column_stack([nodes, phases, np.rint(1e9 * normals)])
     _, first, point = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     weights = np.bincount(point.ravel(), np.repeat(areas / corners, corners)) / layout.length**3
-    rule, kept = _at_nodes(layout, surface.facets.ravel()[first], phases[first], weights)
+    picks = picking(nodes[first], len(layout.cut.points))
+    rule, kept = _interpolating(layout, [picks], phases[first], weights)
     return rule, normals[first][kept]

@@ -26,6 +26,7 @@ class Symbols:
         self.domain = ufl.Mesh(self.element((3,)))
         self.x = ufl.SpatialCoordinate(self.domain)
         self.m = ufl.Coefficient(self.space((3,)))
+        self.beyond = ufl.Constant(self.domain, (3,))  # m on an interface's second side
         self.n = ufl.Constant(self.domain, (3,))  # a surface's outward normal
         self.t = ufl.Constant(self.domain)
         self.dx = ufl.Measure("dx", self.domain, metadata={"quadrature_degree": QUADRATURE_DEGREE})

@@ -208,6 +208,20 @@ def added(matrices: Sequence[BlockMatrix]) -> BlockMatrix:
     return replace(matrices[0], values=values, mixing=mixing).compressed()
 
 
+def side_by_side(matrices: Sequence[BlockMatrix]) -> BlockMatrix:
+    """Their outputs in turn, from one input. Unlike `stacked` it keeps a channel for each."""
+    if len(matrices) == 1:
+        return matrices[0]
+    matrices = _on_one_pattern(matrices)
+    ends = np.cumsum([matrix.block[0] for matrix in matrices])
+    mixings = [
+        matrix.padded((end - matrix.block[0], 0), (ends[-1] - end, 0)).mixing
+        for matrix, end in zip(matrices, ends)
+    ]
+    values = np.hstack([matrix.values for matrix in matrices])
+    return replace(matrices[0], values=values, mixing=np.concatenate(mixings))
+
+
 def stacked(matrices: Sequence[BlockMatrix], shared_input: bool) -> BlockMatrix:
     ends = np.cumsum([matrix.block for matrix in matrices], axis=0)
     keep = np.array([1, not shared_input])

@@ -10,6 +10,7 @@ import numpy as np
 
 from cupymag_fx.backends.blocks import BlockMatrix
 from cupymag_fx.backends.stencils import Matrix
+from cupymag_fx.errors import TooLarge
 from cupymag_fx.kernels import Array, Launcher, Values, pointwise
 from cupymag_fx.kernels.arguments import Product, Start
 from cupymag_fx.kernels.kernel import Kernel
@@ -76,7 +77,7 @@ class Backend(ABC):
         self.epsilon = float(np.finfo(self.real).eps)
         self.comm = comm
         self._sizes: dict[int, int] = {}
-        self._indices: weakref.WeakValueDictionary[bytes, Array] = weakref.WeakValueDictionary()
+        self._constants: weakref.WeakValueDictionary[bytes, Array] = weakref.WeakValueDictionary()
 
     def zeros(self, shape: int | tuple[int, ...], dtype: Any = None) -> Array:
         array = self._zeros(shape, dtype or self.real)
@@ -93,13 +94,17 @@ class Backend(ABC):
         self.write(array, host)
         return array
 
-    def indices(self, host: np.ndarray) -> Array:
-        """A read-only int32 array, held once however many operators have it."""
-        host = np.ascontiguousarray(host, np.int32)
-        key = hashlib.sha256(host).digest()
-        if (array := self._indices.get(key)) is None:
-            array = self._indices[key] = self.upload(host, np.int32)
+    def constant(self, host: np.ndarray) -> Array:
+        """A read-only array, held once however many kernels have it."""
+        key = host.dtype.char.encode() + hashlib.sha256(host).digest()
+        if (array := self._constants.get(key)) is None:
+            array = self._constants[key] = self.upload(host, host.dtype)
         return array
+
+    def indices(self, host: np.ndarray) -> Array:
+        if host.size and host.max() >= 2**31:
+            raise TooLarge("an operator has over 2^31 entries in one process; use more ranks")
+        return self.constant(np.ascontiguousarray(host, np.int32))
 
     @abstractmethod
     def _zeros(self, shape: int | tuple[int, ...], dtype: Any) -> Array: ...

@@ -121,7 +121,7 @@ class CellGrid:
 
 @dataclass(frozen=True, eq=False)
 class StencilMatrix:
-    """It does what a `BlockMatrix` does, on its `elements`, which hold 8 x 8 blocks a phase."""
+    """It does what a `BlockMatrix` does, on its `elements`, each of 8 x 8 blocks."""
 
     grid: CellGrid
     elements: BlockMatrix
@@ -129,6 +129,8 @@ class StencilMatrix:
     column_nodes: np.ndarray
     owned: slice | None = None
     only: np.ndarray | None = None  # the one phase whose cells each row takes
+    # Among many phases there are only a few elements. Each phase then names one, or mixes them.
+    recipes: np.ndarray | None = None
 
     @property
     def rows(self) -> int:
@@ -147,8 +149,19 @@ class StencilMatrix:
         return self.elements.block
 
     @property
-    def by_phase(self) -> np.ndarray:
+    def by_element(self) -> np.ndarray:
         return self.elements.values.reshape(-1, 8, 8, len(self.mixing))
+
+    def mean_element(self) -> tuple[np.ndarray, float]:
+        """Over the cells, and about how far any lies from it."""
+        counts = self.grid.cell_counts
+        if self.recipes is None or self.recipes.ndim == 1:
+            counts = counts if self.recipes is None else np.bincount(self.recipes, counts)
+            mean = np.average(self.by_element, axis=0, weights=counts)
+            return mean, np.abs(self.by_element - mean).max()
+        recipe = np.average(self.recipes, axis=0, weights=counts)
+        spread = np.abs(self.recipes - recipe).max() * np.abs(self.by_element).max()
+        return np.tensordot(recipe, self.by_element, 1), spread
 
     def scaled(self, factor: float) -> Self:
         return replace(self, elements=self.elements.scaled(factor))
@@ -161,33 +174,47 @@ class StencilMatrix:
         if self.only is not None:
             return self.expanded().transposed()
         elements = self.elements.transposed()
-        return StencilMatrix(self.grid, elements, self.column_nodes, self.row_nodes)
+        return StencilMatrix(
+            self.grid, elements, self.column_nodes, self.row_nodes, recipes=self.recipes
+        )
 
     def take(self, rows: np.ndarray, columns: np.ndarray, owned: slice | None = None) -> Self:
         """Before it is used, no entry of its rows may lie outside its columns."""
         only = None if self.only is None else self.only[rows]
         nodes = self.row_nodes[rows], self.column_nodes[columns]
-        return type(self)(self.grid, self.elements, *nodes, owned, only)
+        return type(self)(self.grid, self.elements, *nodes, owned, only, self.recipes)
 
     @cached_property
     def stencils(self) -> tuple[np.ndarray, np.ndarray]:
         """The different stencils, (any, 27, channels), and each row's among them."""
-        elements = np.r_[self.by_phase, 0 * self.by_phase[:1]]
-        elements, kind = np.unique(elements, axis=0, return_inverse=True)
         phases, numbers = self.grid.around(self.row_nodes, self.only)
-        hashes = _hashed(kinds := kind.ravel()[phases])
+        if self.recipes is not None and self.recipes.ndim == 2:
+            recipes = np.vstack([self.recipes, 0 * self.recipes[0]])
+            spread = self._by_step(self.by_element).swapaxes(0, 1).reshape(8 * recipes.shape[1], -1)
+            return self._rounded(recipes[phases].reshape(len(phases), -1) @ spread), numbers
+        elements = np.r_[self.by_element, 0 * self.by_element[:1]]
+        elements, kind = np.unique(elements, axis=0, return_inverse=True)
+        kind = kind.ravel() if self.recipes is None else kind.ravel()[np.r_[self.recipes, -1]]
+        hashes = _hashed(kinds := kind[phases])
         of_row, some = _distinct(hashes[numbers])
-        spread = np.zeros((len(elements), 8, 27, len(self.mixing)))
-        for i, j in np.ndindex(8, 8):
-            spread[:, i, self.grid.step_between[i, j]] += elements[:, i, j]
         picks = (8 * kinds[numbers[some]] + np.arange(8)).ravel()
         cells = sparse.csr_array(
             (np.ones(len(picks)), picks, np.arange(0, len(picks) + 1, 8)),
             (len(some), 8 * len(elements)),
         )
-        values = cells @ spread.reshape(8 * len(elements), -1)
-        values[np.abs(values) <= 1e-14 * np.abs(elements).max()] = 0
-        return values.reshape(len(some), 27, len(self.mixing)), of_row
+        return self._rounded(cells @ self._by_step(elements).reshape(8 * len(elements), -1)), of_row
+
+    def _by_step(self, elements: np.ndarray) -> np.ndarray:
+        spread = np.zeros((len(elements), 8, 27, len(self.mixing)))
+        for i, j in np.ndindex(8, 8):
+            spread[:, i, self.grid.step_between[i, j]] += elements[:, i, j]
+        return spread
+
+    def _rounded(self, values: np.ndarray) -> np.ndarray:
+        rounding = 1e-14 * np.abs(self.by_element).max()
+        for part in np.array_split(values, 1 + len(values) // 256):  # which stay in the cache
+            part[np.abs(part) <= rounding] = 0
+        return values.reshape(len(values), 27, len(self.mixing))
 
     def diagonal(self) -> np.ndarray:
         values, of_row = self.stencils
@@ -221,7 +248,9 @@ type Matrix = BlockMatrix | StencilMatrix
 
 def stacked(matrices: Sequence[Matrix], shared_input: bool) -> Matrix:
     """One pass for operators between the same nodes. Outputs follow each other, and inputs may."""
-    if len(stencils := [m for m in matrices if isinstance(m, StencilMatrix)]) < len(matrices):
+    stencils = [m for m in matrices if isinstance(m, StencilMatrix)]
+    is_alike = all(np.array_equal(m.recipes, stencils[0].recipes) for m in stencils)  # type: ignore[arg-type]
+    if len(stencils) < len(matrices) or not is_alike:
         return blocks.stacked([matrix.expanded() for matrix in matrices], shared_input)
     elements = blocks.stacked([stencil.elements for stencil in stencils], shared_input)
     return replace(stencils[0], elements=elements)

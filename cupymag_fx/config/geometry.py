@@ -6,11 +6,12 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
+from cupymag_fx.config.maps import Map
 from cupymag_fx.config.material import DefectStiffness
 from cupymag_fx.config.microstructure import HOST, NOT_MAGNETIC, Grains, Region
 from cupymag_fx.config.quantities import Triple, to_si
 from cupymag_fx.config.section import ConfigPath, Section, choice
-from cupymag_fx.config.shapes import Extent, Shape
+from cupymag_fx.config.shapes import Extent, Shape, Unit
 
 ACCURATE = "accurate"
 LINEAR = "linear"
@@ -21,10 +22,6 @@ FACES = tuple(axis + end for axis in "xyz" for end in ("min", "max"))
 
 def _per_axis(value: Any) -> Any:
     return value if isinstance(value, list | tuple | np.ndarray) else [to_si(value, "m")] * 3
-
-
-def _unit_alone(value: Any) -> Any:
-    return f"1 {value}" if isinstance(value, str) and value.strip().isalpha() else value
 
 
 def _axes(value: Any) -> str:
@@ -58,7 +55,7 @@ class MeshSpec(Section):
     defect_size: Extent | None = None
     geometry: ConfigPath | None = None
     file: ConfigPath | None = None
-    unit: Annotated[Extent, BeforeValidator(_unit_alone)] | None = None
+    unit: Unit | None = None
     refine: Annotated[int, Field(ge=0, le=10)] = 0
     defect_tags: tuple[Any, ...] = ()
     defects: tuple[Shape, ...] = ()
@@ -66,9 +63,12 @@ class MeshSpec(Section):
     defect_stiffness: DefectStiffness | None = None
     regions: tuple[Region, ...] = ()
     grains: Grains | None = None
+    map: Map | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.map:
+            self._check_map()
         if self.geometry:
             self._check_geometry()
         generated = ("box", "size", "cell", "defect_size")
@@ -92,11 +92,18 @@ class MeshSpec(Section):
             raise ValueError("defect_tags must be whole numbers or physical names")
         if not self.file and any(region.tag is not None for region in self.regions):
             raise ValueError("a region's 'tag' needs 'file'")
-        if not self.file and self.grains and not self.grains.count:
+        if not (self.file or self.map) and self.grains and not self.grains.count:
             raise ValueError("'grains' needs a 'count', or a 'file' whose tags they are")
-        if not self.file and not self.geometry:
+        if not (self.file or self.geometry or self.map):
             self._check_generated()
         return self
+
+    def _check_map(self) -> None:
+        for key in ("box", "file", "geometry", "defect_size", "unit"):
+            if getattr(self, key):
+                raise ValueError(f"'{key}' cannot go with 'map'")
+        if self.cell == "tet" or (self.grains and self.grains.count):
+            raise ValueError("'map' cannot go with 'cell: tet' or 'grains.count'")
 
     def _check_geometry(self) -> None:
         for key in ("box", "file", "defect_size", "defect_tags", "particles"):
@@ -151,11 +158,15 @@ class MeshSpec(Section):
         """In the order in which a mesh counts them."""
         layer = [self.grains.boundary] if self.grains and self.grains.boundary else []
         names = [HOST, *(place.material for place in (*self.regions, *layer))]  # type: ignore[attr-defined]
+        names += (self.map.phases or {}).values() if self.map else ()
         return [name for name in dict.fromkeys(names) if name != NOT_MAGNETIC]
+
+    def numbers_of(self, names: tuple[str, str] | None) -> tuple[int, int] | None:
+        return names and (self.material_names.index(names[0]), self.material_names.index(names[1]))
 
     @property
     def boundary_region(self) -> int:
-        """The region of grain boundaries that are not magnetic."""
+        """The region of grain boundaries, or of a map's phases, that are not magnetic."""
         return len(self.defects) + len(self.defect_tags) + bool(self.particles) + 1
 
     def stiffness_of(self, region: int) -> DefectStiffness | None:

@@ -7,6 +7,7 @@ from typing import Any, get_args, get_origin
 from pydantic import BaseModel
 
 from cupymag_fx.config.functions import Function
+from cupymag_fx.config.interfaces import CONSTANTS, Interface
 from cupymag_fx.config.material import PRESETS
 from cupymag_fx.config.schema import Config
 from cupymag_fx.config.studies import STUDIES, Stage
@@ -71,6 +72,10 @@ def _of(kind: Any, key: str) -> Schema:
         return {"type": "object", "additionalProperties": _of(parts[1], key)}
     if kind is Stage:
         return {"anyOf": [_section(study) for study in STUDIES.values()]}
+    if kind is Interface:
+        own: Schema = dict.fromkeys((*CONSTANTS, "gap"), _QUANTITY)
+        own |= {"between": {"type": ["array", "string"]}, "use": {"type": "string"}}
+        return {"type": "object", "properties": own, "required": ["between"]}
     if kind is Function:
         return _function(key)
     if kind not in _PLAIN and issubclass(kind, BaseModel):

@@ -45,6 +45,7 @@ class Case:
         data["magnetoelastic"] = config.coupled
         for key in ("file", "geometry"):
             data["mesh"].pop(key, None)  # compared by its contents
+        data["mesh"].get("map", {}).pop("file", None)
         if isinstance(config.initial, Path):
             data["initial"] = "a saved state"
         if isinstance(config.study, Dynamics):

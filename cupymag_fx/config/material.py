@@ -107,6 +107,7 @@ class Material(Section):
     lambda_epsilon: Number | None = None
     lambda_delta: Number | None = None
     misfit: Misfit | None = None
+    frozen: bool = False
     stiffness: UserFunction | None = None
     spontaneous_strain: UserFunction | None = None
     axes: Annotated[tuple[Triple[Number], Triple[Number]], BeforeValidator(items(2))] = (

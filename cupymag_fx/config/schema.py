@@ -21,6 +21,7 @@ from cupymag_fx.config.functions import (
     parse_function,
 )
 from cupymag_fx.config.geometry import FACES, MeshSpec
+from cupymag_fx.config.interfaces import InterfaceEntry
 from cupymag_fx.config.material import Body, Material, Stress
 from cupymag_fx.config.microstructure import HOST, NOT_MAGNETIC
 from cupymag_fx.config.quantities import Number, Triple
@@ -30,6 +31,7 @@ from cupymag_fx.errors import InputError, suggestion
 from cupymag_fx.forms import states
 
 CORE_TERMS = ("exchange", "anisotropy", "zeeman", "demag", "elastic")
+INTERFACE = "interface"
 EVERY_ROW = "every_row"
 _METHODS = ("minimize", "gspm", "adaptive")
 _LEAST_TOLERANCE = {"double": 1e-13, "single": 3e-6}
@@ -106,6 +108,7 @@ class Config(Section):
     mesh: MeshSpec
     body: Body = Body()
     stress: Stress = Stress()
+    interfaces: tuple[InterfaceEntry, ...] = ()
     terms: tuple[UserFunction, ...] = ()
     torques: tuple[Torque, ...] = ()
     initial: Annotated[Vector | Path | Function, PlainValidator(_initial), AS_DATA] = (
@@ -129,7 +132,7 @@ class Config(Section):
             raise ValueError(
                 "body: it needs 'mesh.periodic: xyz'; open faces carry their own charges"
             )
-        names = [*CORE_TERMS, "total"]
+        names = [*CORE_TERMS, "total", *[INTERFACE] * bool(self.interfaces)]
         for key in ("terms", "torques"):
             for index, term in enumerate(getattr(self, key)):
                 if term.name in names:
@@ -159,8 +162,23 @@ class Config(Section):
             if name not in self.by_name:
                 hint = suggestion(name, [HOST, *self.materials])
                 raise ValueError(f"mesh: there is no material '{name}'; {hint}")
-        if self.mesh.grains and self.material.axes != Material.model_fields["axes"].default:
-            raise ValueError("material.axes cannot go with mesh.grains, which orient the crystal")
+        if (self.mesh.grains or self.mesh.map) and self.material.axes != Material.model_fields[
+            "axes"
+        ].default:
+            raise ValueError("material.axes cannot go with mesh.grains or a map, which orient it")
+        return self
+
+    @model_validator(mode="after")
+    def _interfaces_fit(self) -> Self:
+        for index, entry in enumerate(self.interfaces):
+            if entry.between is None and not (self.mesh.grains or self.mesh.map):
+                raise ValueError(f"interfaces.{index}: there are no grains; give mesh.grains")
+            for name in entry.between or ():
+                if name not in self.mesh.material_names:
+                    hint = suggestion(name, self.mesh.material_names)
+                    raise ValueError(f"interfaces.{index}: the mesh has no '{name}'; {hint}")
+        if all(material.frozen for material in self.in_mesh):
+            raise ValueError("frozen: every material in the mesh is, so nothing can move")
         return self
 
     @property
@@ -210,7 +228,9 @@ class Config(Section):
     @property
     def may_be_biased(self) -> bool:
         """Whether m and -m may differ in zero field. Every built-in energy is even."""
-        return bool(self.torques) or not all(term.is_built_in for term in self.terms)
+        functions = (*self.terms, *(entry.density for entry in self.interfaces))
+        is_held = bool(self.torques) or any(material.frozen for material in self.in_mesh)
+        return is_held or not all(function.is_built_in for function in functions)
 
     @property
     def stages(self) -> tuple[Stage, ...]:

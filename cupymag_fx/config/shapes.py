@@ -10,7 +10,13 @@ from cupymag_fx.config.material import DefectStiffness
 from cupymag_fx.config.quantities import Length, Number, Triple
 from cupymag_fx.config.section import Section, choice
 
+
+def _unit_alone(value: Any) -> Any:
+    return f"1 {value}" if isinstance(value, str) and value.strip().isalpha() else value
+
+
 Extent = Annotated[Length, Field(gt=0)]
+Unit = Annotated[Extent, BeforeValidator(_unit_alone)]
 _DIMENSIONS = {
     "cuboid": ("size",),
     "sphere": ("radius",),

@@ -55,6 +55,10 @@ def mesh_at(spec: MeshSpec, level: int) -> MeshSpec:
     ratio = fineness(spec, level)
     if spec.file:
         return spec.model_copy(update={"refine": spec.refine + level})
+    if spec.map:
+        from cupymag_fx.mesh.from_map import Measured
+
+        spec = Measured(spec).spec
     size = np.array(spec.box) / cell_counts(spec) if spec.is_generated_grid else np.array(spec.size)
     near = spec.defect_size and spec.defect_size / ratio
     return spec.model_copy(update={"size": tuple((size / ratio).tolist()), "defect_size": near})

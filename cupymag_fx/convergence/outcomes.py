@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, make_interp_spline
 
 from cupymag_fx.config.loading import Case
 from cupymag_fx.config.studies import Dynamics, Hysteresis, Modes
@@ -59,7 +59,10 @@ def _first_zero(t: np.ndarray, m: np.ndarray) -> Result | None:
     )
     roots = CubicSpline(t, own).roots(extrapolate=False)
     cubic = float(roots[np.abs(roots - linear).argmin()])
-    return Result(cubic, "s", uncertainty=float(abs(cubic - linear)))
+    if len(t) < 6:
+        return Result(cubic, "s", uncertainty=float(abs(cubic - linear)))
+    quintic = make_interp_spline(t, own, 5)
+    return Result(cubic, "s", uncertainty=float(abs(quintic(cubic) / quintic(cubic, 1))))
 
 
 def _of_curve(summary: dict[str, Any]) -> dict[str, Result]:

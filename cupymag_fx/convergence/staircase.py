@@ -16,7 +16,7 @@ from cupymag_fx.mesh.generate.hexahedra import cell_counts
 from cupymag_fx.mesh.grains.voronoi import Voronoi
 from cupymag_fx.mesh.shapes import Box, contains
 
-_CURVED = 0.15  # of the change from inner to outer, for faces whose cells are cut unequally
+_CURVED = 0.08  # of the change from inner to outer, for faces whose cells are cut unequally
 
 
 @dataclass(frozen=True)

@@ -145,7 +145,7 @@ class Program:
             passed.append(arrays[TOTALS])
         self._refuse_overlaps(device, arrays)
         if code.constants:
-            passed.insert(0, device.upload(np.array(code.constants), np.float64))
+            passed.insert(0, device.constant(np.array(code.constants, np.float64)))
         if product:
             start = values[product].operator.prepare(arrays[product], code.kernel, passed)
         else:

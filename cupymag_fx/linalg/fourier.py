@@ -19,10 +19,10 @@ def _mean_of_rows(matrix: BlockMatrix, grid: Grid) -> tuple[np.ndarray, float]:
 
 
 def _mean_of_elements(matrix: StencilMatrix, grid: Grid) -> tuple[np.ndarray, float]:
-    element = np.average(matrix.by_phase, axis=0, weights=matrix.grid.cell_counts)
+    element, spread = matrix.mean_element()
     mean = np.zeros((grid.size, element.shape[2]))
     np.add.at(mean, grid.index(CORNERS - CORNERS[:, None]), element)
-    return mean, np.abs(matrix.by_phase - element).max()
+    return mean, spread
 
 
 def stencil_symbol(matrix: Matrix, grid: Grid) -> tuple[np.ndarray, bool]:

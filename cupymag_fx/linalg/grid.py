@@ -54,8 +54,9 @@ class Grid:
     def index(self, positions: np.ndarray) -> np.ndarray:
         return np.ravel_multi_index(tuple(np.moveaxis(positions, -1, 0)), self.shape, mode="wrap")
 
-    def _interpolation(self, position: np.ndarray) -> BlockMatrix:
-        corner = np.floor(position + 1e-6).astype(np.int32)
+    def interpolation(self, nodes: Nodes) -> BlockMatrix:
+        position = self.position(nodes.own_points)
+        corner = np.floor(position + (1e-3 if self.layout.lattice else 1e-6)).astype(np.int32)
         count = len(position)
         if self.layout.lattice:
             starts = np.arange(count + 1)
@@ -73,7 +74,7 @@ class Grid:
     def transfer(self, nodes: Nodes, components: int) -> tuple[Operator, Operator]:
         """Trilinear interpolation from the grid to this rank's nodes, and its transpose."""
         if nodes not in self._transfers:
-            from_grid = self._interpolation(self.position(nodes.own_points))
+            from_grid = self.interpolation(nodes)
             operator = self._backend.operator
             self._transfers[nodes] = operator(from_grid), operator(from_grid.transposed())
         from_grid_operator, to_grid = self._transfers[nodes]

@@ -30,7 +30,7 @@ def bytes_a_node(spec: MeshSpec, is_grid: bool, coupled: bool, share: float | No
     plain = _MATRIX_BYTES if not is_grid else _GRID_BYTES if share else _STENCIL_BYTES
     more = spec.is_accurate * _ACCURATE_BYTES[is_grid]
     more += (coupled and not all(spec.is_periodic)) * _OPEN_ELASTIC_BYTES
-    more += bool(spec.grains or spec.regions) * _GRAIN_BYTES[coupled]
+    more += bool(spec.grains or spec.regions or spec.map) * _GRAIN_BYTES[coupled]
     return (share or 1) * (plain[coupled] + more)
 
 
@@ -75,6 +75,13 @@ def _nodes_near_shapes(spec: MeshSpec) -> float:
 
 
 def _cells(spec: MeshSpec, coupled: bool, share: float | None, places: Sequence[int | str]) -> Mesh:
+    if spec.map:
+        from cupymag_fx.mesh.from_map import Measured
+
+        measured = Measured(spec)
+        nodes = hexahedra.cell_counts(measured.spec).prod()
+        _require_memory("mesh.map", nodes, bytes_a_node(spec, True, coupled, share))
+        return measured.mesh()
     if spec.file:
         from cupymag_fx.interchange.meshes.reading import read
 
@@ -143,6 +150,8 @@ def build(
             )
     if not (mesh.regions == MAGNET).any():
         key = "mesh.defect_tags" if spec.defect_tags else "mesh.defects"
+        if spec.map and not spec.defects:
+            raise InputError("mesh.map.phases: none of the map's points is magnetic")
         raise InputError(f"{key}: the defects cover all the cells, so no magnet is left")
     if not spec.is_generated_grid and (spec.file or spec.geometry or spec.particles[1:]):
         contacts = surfaces.pinches(mesh, mesh.cells[mesh.regions == MAGNET])

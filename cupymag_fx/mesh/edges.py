@@ -42,7 +42,7 @@ class Edges:
     def __init__(self, mesh: Mesh) -> None:
         self._points = mesh.points
         cells = mesh.cells[mesh.regions == MAGNET]
-        if mesh.grid:
+        if mesh.grid and mesh.origins is None:
             self._ends = _on_grid(cells, mesh.grid[1])
             return
         self._ends = ends_of(cells)

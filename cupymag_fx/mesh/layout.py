@@ -1,5 +1,6 @@
 """The order of the merged nodes in memory, and which rank owns each."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from cupymag_fx.mesh.edges import HEX_EDGES
-from cupymag_fx.mesh.mesh import MAGNET
+from cupymag_fx.mesh.mesh import MAGNET, Mesh
 from cupymag_fx.mesh.periodic import Pairing
 from cupymag_fx.mesh.phases import Phases
 
@@ -24,7 +25,7 @@ class Nodes:
     serial_order: np.ndarray | slice  # sorts them as one rank alone would
     owned: slice
     comm: Any
-    # Where one stands for several: all those merged nodes, and which of these stands for each.
+    # Unless each is one merged node: all their sides, and which of these stands for each.
     members: np.ndarray | None = None
     owners: np.ndarray | None = None
 
@@ -73,8 +74,11 @@ def morton_order(points: np.ndarray) -> np.ndarray:
 
 
 class Layout:
-    def __init__(self, pairing: Pairing, cell_ranks: np.ndarray, comm: Any) -> None:
+    def __init__(self, pairing: Pairing, cell_ranks: np.ndarray, comm: Any, cut: Mesh) -> None:
+        """The pairing is that of the mesh before it was `cut`, if it was."""
         self.mesh = mesh = pairing.mesh
+        self.is_cut = cut.sides is not None
+        self.cut = replace(cut, points=mesh.points[cut.origins]) if self.is_cut else mesh
         self.comm = comm
         self.cell_ranks = cell_ranks
         self.is_matching = pairing.is_matching
@@ -117,30 +121,63 @@ class Layout:
         def nodes(merged: np.ndarray) -> Nodes:
             start, stop = np.searchsorted(node_ranks[kept[merged]], [comm.rank, comm.rank + 1])
             owned = slice(int(start), int(stop))
-            serial = np.argsort(by_rank[merged]) if comm.size > 1 else slice(None)
+            serial = np.argsort(by_rank[merged], kind="stable") if comm.size > 1 else slice(None)
             return Nodes(merged, kept[merged], mesh.points[kept[merged]], serial, owned, comm)
 
         self.all = nodes(np.arange(len(kept)))
-        in_magnet = np.zeros(len(mesh.points))
-        in_magnet[mesh.cells[mesh.regions == MAGNET]] = 1
-        magnetic = np.flatnonzero(abs(self.prolongation).T @ in_magnet)
-        self.magnetic = self.all if len(magnetic) == len(kept) else nodes(magnetic)
-        if mesh.uniform_along is not None:
-            firsts, owners = self._columns(magnetic, mesh.uniform_along)
-            own = nodes(magnetic[firsts])
-            heights = self.all.points[magnetic, mesh.uniform_along]
-            own.points[:, mesh.uniform_along] = np.bincount(owners, heights) / np.bincount(owners)
-            self.magnetic = replace(own, members=magnetic, owners=owners)
+        self._number_sides(number)
+        self.magnetic = self._of_magnet(nodes)
         self.length = float(mesh.box.prod() / len(kept)) ** (1 / 3)
+
+    def _number_sides(self, number: np.ndarray) -> None:
+        """The *sides* are the merged nodes, and then the further values of m along cuts."""
+        self.from_sides = self.prolongation
+        self.node_of_side = self.all.merged
+        if (sides := self.cut.sides) is None:
+            return
+        sides = np.r_[number, np.arange(len(number), sides.max() + 1)][sides].astype(np.int32)
+        starts = np.arange(len(sides) + 1)
+        self.from_sides = sparse.csr_array((np.ones(len(sides)), sides, starts))
+        self.node_of_side = np.zeros(sides.max() + 1, int)
+        self.node_of_side[sides] = self.prolongation.indices[self.cut.origins]
+
+    def _of_magnet(self, nodes: Callable[[np.ndarray], Nodes]) -> Nodes:
+        cut = self.cut
+        in_magnet = np.zeros(len(cut.points))
+        in_magnet[cut.cells[cut.regions == MAGNET]] = 1
+        members = np.flatnonzero(abs(self.from_sides).T @ in_magnet)
+        places = cut.leaning_points()
+        axis = cut.uniform_along
+        if axis is None and not self.is_cut:
+            if places is cut.points and len(members) == self.all.total:
+                return self.all
+            own = nodes(members)
+            return replace(own, points=places[own.mesh_nodes])
+
+        mesh_nodes = self.all.mesh_nodes
+        if self.is_cut:
+            mesh_nodes = np.unique(self.from_sides.indices, return_index=True)[1]
+        firsts = owners = np.arange(len(members))
+        if axis is not None:
+            firsts, owners = self._columns(members, axis)
+        order = np.argsort(self.node_of_side[members[firsts]], kind="stable")
+        standing = members[firsts[order]]
+        owners = np.argsort(order)[owners]
+        points = places[mesh_nodes[standing]]
+        if axis is not None:
+            heights = places[mesh_nodes[members], axis]
+            points[:, axis] = np.bincount(owners, heights) / np.bincount(owners)
+        own = replace(nodes(self.node_of_side[standing]), mesh_nodes=mesh_nodes[standing])
+        return replace(own, points=points, members=members, owners=owners)
 
     def _columns(self, magnetic: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
         """Nodes that the magnet's edges join along an axis: the first of each column, and each
         one's column."""
-        assert self.lattice
-        edges = self.mesh.cells[self.mesh.regions == MAGNET][:, HEX_EDGES].reshape(-1, 2)
-        edges = edges[np.ptp(self.lattice[1][edges, axis], axis=1) > 0]
-        ends = self.prolongation.indices[edges]
-        labels = np.arange(self.all.total)
+        assert self.cut.grid
+        edges = self.cut.cells[self.cut.regions == MAGNET][:, HEX_EDGES].reshape(-1, 2)
+        edges = edges[np.ptp(self.cut.grid[1][edges, axis], axis=1) > 0]
+        ends = self.from_sides.indices[edges]
+        labels = np.arange(len(self.node_of_side))
         while np.ptp(labels[ends], axis=1).any():
             np.minimum.at(labels, ends, labels[ends[:, ::-1]])
         labels = labels[magnetic]
@@ -148,12 +185,10 @@ class Layout:
         return np.sort(firsts), np.argsort(np.argsort(firsts))[columns]
 
     def from_magnetic(self) -> sparse.csr_array:
-        """The prolongation from the magnet's nodes."""
+        """The prolongation from the magnet's nodes to those of the cut mesh."""
         members, owners = self.magnetic.all_members
-        shape = self.all.total, self.magnetic.total
-        return self.prolongation @ sparse.csr_array(
-            (np.ones(len(members)), (members, owners)), shape
-        )
+        shape = len(self.node_of_side), self.magnetic.total
+        return self.from_sides @ sparse.csr_array((np.ones(len(members)), (members, owners)), shape)
 
     def local_cells(self, region: int) -> np.ndarray:
         """The cells of a region that this rank owns or needs for its own rows, in memory order."""
@@ -164,14 +199,16 @@ class Layout:
         return cells[np.argsort(some_merged_node[self.mesh.cells[cells, 0]], kind="stable")]
 
     def on_mesh(self, nodes: Nodes, values: np.ndarray) -> np.ndarray:
-        """Gathered values at every node of the mesh, zero where they do not live."""
+        """Gathered values at every node of the cut mesh, zero where they do not live."""
         merged = values
-        if nodes is not self.all:
-            merged = np.zeros((self.all.total, *values.shape[1:]), values.dtype)
+        if nodes is self.all and self.is_cut:
+            merged = values[self.node_of_side]
+        elif nodes is not self.all:
+            merged = np.zeros((len(self.node_of_side), *values.shape[1:]), values.dtype)
             if nodes.owners is None:
                 merged[nodes.merged] = values
             else:
                 merged[nodes.members] = values[nodes.owners]
         if self.is_matching:
-            return merged.take(self.prolongation.indices, axis=0)
+            return merged.take(self.from_sides.indices, axis=0)
         return (self.prolongation @ merged.reshape(len(merged), -1)).reshape(-1, *values.shape[1:])

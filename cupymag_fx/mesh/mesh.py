@@ -7,6 +7,8 @@ import numpy as np
 
 MAGNET = 0  # every other region is non-magnetic
 LAYER = "volume boundary"  # the mark of the cells between grains
+FROZEN = "frozen"  # and of those whose m stays
+_LEAN = 1e-5
 
 # Corners are in VTK's order, and each facet's run around it.
 _FACETS = {
@@ -35,6 +37,50 @@ class Mesh:
     grain_numbers: np.ndarray | None = None  # by which users know them
     orientations: np.ndarray | None = None  # (grains, 3, 3), from crystal axes to the box's
     uniform_along: int | None = None  # the axis along which each layer has one m
+    # Cut along interfaces, it has copies of some nodes after the others. By node: its original,
+    # and its value of m, which is a merged node's number or one beyond those.
+    origins: np.ndarray | None = None
+    sides: np.ndarray | None = None
+
+    @cached_property
+    def _closed(self) -> "Mesh":
+        assert self.origins is not None
+        points = self.points[: self.origins.max() + 1]
+        cells = self.origins[self.cells].astype(np.int32)
+        return replace(self, points=points, cells=cells, origins=None, sides=None)
+
+    @property
+    def uncut(self) -> "Mesh":
+        return self if self.origins is None else self._closed
+
+    @property
+    def uncut_nodes(self) -> np.ndarray | slice:
+        return slice(None) if self.origins is None else self.origins
+
+    def on_own_side(self, facets: np.ndarray, owners: np.ndarray) -> np.ndarray:
+        """The uncut mesh's facets, with the nodes that their cells have here."""
+        if self.origins is None:
+            return facets
+        cells = self.cells[owners]
+        places = (self.origins[cells][:, None] == facets[..., None]).argmax(axis=2)
+        return np.take_along_axis(cells, places, axis=1)
+
+    def leaning_points(self) -> np.ndarray:
+        """Where a state is read: by a hair on a node's own side of a cut, or in frozen cells."""
+        if self.sides is None and FROZEN not in self.marks:
+            return self.points
+        is_frozen = np.zeros(len(self.cells), bool)
+        is_frozen[self.marks.get(FROZEN, [])] = True
+        touches_frozen = np.zeros(len(self.points), bool)
+        touches_frozen[self.cells[is_frozen]] = True
+        is_own = (touches_frozen[self.cells] == is_frozen[:, None]) & (self.regions == MAGNET)[
+            :, None
+        ]
+        arms = (self.centroids()[:, None] - self.points[self.cells])[is_own]
+        nodes = self.cells[is_own]
+        sums = np.column_stack([np.bincount(nodes, arm, len(self.points)) for arm in arms.T])
+        counts = np.bincount(nodes, minlength=len(self.points)).clip(1)
+        return self.points + _LEAN * sums / counts[:, None]
 
     def part(self, is_kept: np.ndarray) -> "Mesh":
         used, cells = np.unique(self.cells[is_kept], return_inverse=True)
@@ -97,7 +143,10 @@ class Mesh:
 
     @cached_property
     def grid(self) -> Lattice | None:
-        return self.lattice()
+        if self.origins is None:
+            return self.lattice()
+        grid = self.uncut.grid
+        return grid and (grid[0], grid[1][self.origins])
 
     def centroids(self) -> np.ndarray:
         if self.grid:

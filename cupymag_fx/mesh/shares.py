@@ -30,6 +30,15 @@ class Shares:
         places = everywhere.mesh_nodes[self.merged], everywhere.points[self.merged]
         owned = slice(int(first), int(end))
         self.nodes = Nodes(np.arange(len(codes)), *places, slice(None), owned, layout.comm)
+        self.sides = self.merged
+        if layout.is_cut:
+            self.sides = np.zeros_like(self.merged)
+            self.sides[numbers[corners]] = layout.from_sides.indices[layout.cut.cells[is_magnetic]]
+        self._codes = codes
+        self._count = count
         members, owners = layout.magnetic.own_members
-        self.own_nodes = owners[np.searchsorted(members, self.merged[owned])]
+        self.own_nodes = owners[np.searchsorted(members, self.sides[owned])]
         self.own_phases = self.phases[owned]
+
+    def side_at(self, merged: np.ndarray, phases: np.ndarray) -> np.ndarray:
+        return self.sides[np.searchsorted(self._codes, merged * self._count + phases)]

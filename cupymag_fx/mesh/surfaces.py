@@ -31,7 +31,7 @@ def components(groups: np.ndarray, nodes: int) -> np.ndarray:
     return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
 
 
-def _oriented(mesh: Mesh, facets: np.ndarray, cells: np.ndarray, owners: np.ndarray) -> Surface:
+def oriented(mesh: Mesh, facets: np.ndarray, cells: np.ndarray, owners: np.ndarray) -> Surface:
     corners = mesh.points[facets]
     areas = np.cross(corners[:, 2] - corners[:, 0], corners[:, -1] - corners[:, 1]) / 2
     outward = corners.mean(axis=1) - mesh.points[cells[owners]].mean(axis=1)
@@ -45,7 +45,7 @@ def boundary(mesh: Mesh, cells: np.ndarray) -> Surface:
     order = np.lexsort(keys.T)
     differs = np.r_[True, np.diff(keys[order], axis=0).any(axis=1), True]
     alone = order[differs[:-1] & differs[1:]]
-    return _oriented(mesh, facets[alone], cells, alone // (len(facets) // len(cells)))
+    return oriented(mesh, facets[alone], cells, alone // (len(facets) // len(cells)))
 
 
 def on_plane(mesh: Mesh, facets: np.ndarray, axis: int, position: float) -> np.ndarray:
@@ -110,4 +110,4 @@ def of_magnet(mesh: Mesh, facets: np.ndarray | None = None) -> Surface:
     wanted = set(map(frozenset, facets.tolist()))
     found = {key: k for k, facet in enumerate(own.tolist()) if (key := frozenset(facet)) in wanted}
     chosen = np.array(list(found.values()), dtype=int)
-    return _oriented(mesh, own[chosen], mesh.cells, cells[chosen // (6 if mesh.is_hex else 4)])
+    return oriented(mesh, own[chosen], mesh.cells, cells[chosen // (6 if mesh.is_hex else 4)])

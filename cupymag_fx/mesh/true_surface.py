@@ -49,8 +49,13 @@ def _exposed_area(shape: Shape, face: int, shapes: Sequence[Shape], box: Box) ->
     return float((areas * is_exposed).mean())
 
 
-def on_true_shapes(surface: Surface, mesh: Mesh, shapes: Sequence[Shape], box: Box) -> Surface:
-    """Each face with the shape's normal n, and its own area as seen along n."""
+def on_true_shapes(
+    surface: Surface, mesh: Mesh, shapes: Sequence[Shape], box: Box, is_whole: bool = True
+) -> Surface:
+    """Each face with the shape's normal n, and its own area as seen along n, perhaps zero.
+
+    `is_whole` says that the surface is all that the box and the shapes leave of each other.
+    """
     own = mesh.points[mesh.cells[surface.owners]].mean(axis=1)
     beyond = 2 * mesh.points[surface.facets].mean(axis=1) - own
     is_in_box = (np.abs(2 * (box.wrapped(beyond) - box.lower) / box.edges - 1) < 1).all(axis=1)
@@ -67,9 +72,10 @@ def on_true_shapes(surface: Surface, mesh: Mesh, shapes: Sequence[Shape], box: B
             normals /= np.linalg.norm(normals, axis=1, keepdims=True)
             areas[crosses] = (surface.areas[crosses] * normals).sum(axis=1)[:, None] * normals
         # Cells miss the tips of slanted edges, which leaves each face short by a strip.
-        if shape.shape in ("cuboid", "cylinder") and np.abs(shape.frame).max(axis=0).min() < 0.9999:
+        is_slanted = np.abs(shape.frame).max(axis=0).min() < 0.9999
+        if is_whole and is_slanted and shape.shape in ("cuboid", "cylinder"):
             for face in np.unique(faces[np.isfinite(faces)]).astype(int).tolist():
                 meshed = np.linalg.norm(areas[faces == face], axis=1).sum()
                 if 0.7 * meshed < (true := _exposed_area(shape, face, shapes, box)) < 1.5 * meshed:
                     areas[faces == face] *= true / meshed
-    return replace(surface, areas=areas)[areas.any(axis=1)]
+    return replace(surface, areas=areas)

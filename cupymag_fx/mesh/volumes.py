@@ -111,7 +111,7 @@ def measured(spec: MeshSpec, mesh: Mesh) -> dict[str, float]:
             found |= {f"particle{k}": float(volume) for k, volume in enumerate(meshed, 1)}
         elif not spec.defect_tags:
             pairs["the magnet"] = found["magnet"] + layer, cells.sum() - true.sum()
-    if spec.grains and spec.grains.boundary:
+    if spec.grains and spec.grains.boundary and not spec.map:
         found["boundary"] = layer + float(cells[mesh.marks.get(LAYER, [])].sum())
     if mesh.materials is not None:
         names = spec.material_names

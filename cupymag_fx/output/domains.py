@@ -61,7 +61,11 @@ def _outlines(polygons: np.ndarray, labels: np.ndarray) -> np.ndarray:
 
 def _labels(mesh: Mesh) -> np.ndarray:
     """Alike within each grain, layer and material."""
-    labels = np.zeros(len(mesh.cells), int) if mesh.grains is None else mesh.grains + 1
+    labels = (
+        np.zeros(len(mesh.cells), int)
+        if mesh.grains is None or mesh.grain_numbers is None
+        else mesh.grains + 1
+    )
     labels[mesh.marks.get(LAYER, [])] = 0
     return (
         labels if mesh.materials is None else labels * (mesh.materials.max() + 1) + mesh.materials
@@ -69,8 +73,8 @@ def _labels(mesh: Mesh) -> np.ndarray:
 
 
 class Slice:
-    def __init__(self, mesh: Mesh) -> None:
-        self.z = _height(mesh)
+    def __init__(self, mesh: Mesh, z: float | None = None) -> None:
+        self.z = _height(mesh) if z is None else z
         above = (mesh.points[:, 2] > self.z)[mesh.cells]
         is_cut = above.any(axis=1) & ~above.all(axis=1)
         ends = mesh.cells[is_cut][:, HEX_EDGES if mesh.is_hex else TET_EDGES]
@@ -87,6 +91,11 @@ class Slice:
         self._nodes = len(mesh.points)
         self._samplers = dict[int, Any]()
         self._outline = None if any(mesh.periodic) else polygons
+        if mesh.origins is not None:  # each side of a cut gets points of its own
+            is_doubled = (np.bincount(mesh.origins) > 1)[mesh.origins[ends]].any(axis=2)
+            places = places + 1e-3 * is_doubled[..., None] * (
+                polygons.mean(axis=1)[:, None] - places
+            )
         used = crosses & is_magnetic[:, None] if is_magnetic.any() else crosses
         self._ends = ends[used]
         self._weights = weights[used]

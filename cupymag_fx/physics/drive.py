@@ -39,6 +39,7 @@ def _sampled(
     """A field in UFL at a fixed state, on the host and alike on all ranks; None if it is steady."""
     slopes = 1e8 * np.outer(np.cross(_SOME_M, [1, 0, 0]), [0.9, 0.5, 0.3])
     state = {symbols.m: parameters(_SOME_M), ufl.grad(symbols.m): parameters(slopes)}
+    state[symbols.beyond] = parameters(np.roll(_SOME_M, 1))
     state[symbols.n] = parameters(np.array([0.6, 0.64, 0.48]))
     sites = Sites(symbols, symbols.points, {**state, **stand_ins})
     timed = set[Scalar]()

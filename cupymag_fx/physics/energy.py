@@ -17,7 +17,7 @@ from cupymag_fx.linalg.cg import NotANumber
 from cupymag_fx.physics.applied import Signal, Zeeman, uniform_field
 from cupymag_fx.physics.clock import Clock
 from cupymag_fx.physics.evaluation import Evaluation, Gradient, Measurement
-from cupymag_fx.physics.part import Part, derivative, program
+from cupymag_fx.physics.part import Part, derivative, program, summed
 from cupymag_fx.physics.support import AtNodes, W
 from cupymag_fx.physics.torques import Torques
 from cupymag_fx.physics.units import Units
@@ -41,7 +41,9 @@ class Energy:
         names: Sequence[str],
         torques: Torques | None,
         clock: Clock,
+        is_free: np.ndarray | None,
     ) -> None:
+        self._free: Any = 1 if is_free is None else home.sites.table(1.0 * is_free).item()
         self._home = home
         self._units = units
         self.names = names
@@ -61,7 +63,7 @@ class Energy:
         self.apply_field(np.zeros(3))
 
     def _gradients(self, zeeman: Zeeman) -> dict[str, np.ndarray]:
-        return {name: g for part in (*self._parts, zeeman) for name, g in part.gradients.items()}
+        return summed([part.gradients for part in (*self._parts, zeeman)])
 
     def _program(self, name: str, results: dict[str, Any]) -> Program:
         numbers = ["H", "driven", *self.clock.numbers]
@@ -69,8 +71,8 @@ class Energy:
 
     def _compile(self, profile: Function | None) -> _Programs:
         zeeman = Zeeman(self._home, self._units, profile)
-        energies = {name: e for part in (*self._parts, zeeman) for name, e in part.energies.items()}
-        full = np.sum(list(self._gradients(zeeman).values()), axis=0)
+        energies = summed([part.energies for part in (*self._parts, zeeman)])
+        full = self._free * np.sum(list(self._gradients(zeeman).values()), axis=0)
         normal = M @ full
         tangential = full - normal * M
         squared = (tangential @ tangential) / W

@@ -1,6 +1,7 @@
 """A config and a mesh, lowered onto a backend. This alone hands the config's values out."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -15,13 +16,14 @@ from cupymag_fx.backends.protocol import Backend
 from cupymag_fx.backends.stencils import Matrix
 from cupymag_fx.config.functions import from_callable
 from cupymag_fx.config.geometry import MeshSpec
-from cupymag_fx.config.schema import CORE_TERMS, Config, Solver
-from cupymag_fx.errors import InputError
+from cupymag_fx.config.schema import CORE_TERMS, INTERFACE, Config, Solver
+from cupymag_fx.errors import InputError, blaming
 from cupymag_fx.forms import energies, gspm
 from cupymag_fx.kernels.calculus import gradient
 from cupymag_fx.linalg.chebyshev import Diffusion
 from cupymag_fx.linalg.grid import Grid
 from cupymag_fx.linalg.workspace import Workspace
+from cupymag_fx.mesh.layout import Nodes
 from cupymag_fx.mesh.mesh import Mesh
 from cupymag_fx.mesh.phases import Phases
 from cupymag_fx.physics.carried import at_home
@@ -31,6 +33,7 @@ from cupymag_fx.physics.elastic.crystal import Crystal
 from cupymag_fx.physics.elastic.loading import Loading, elastic_coupling, stiffness_matrix
 from cupymag_fx.physics.elastic.term import Elasticity
 from cupymag_fx.physics.energy import Energy
+from cupymag_fx.physics.interfaces import Joint, Springs, density_of
 from cupymag_fx.physics.local import Densities
 from cupymag_fx.physics.long_range import Coupling, in_passes
 from cupymag_fx.physics.matter import Matter
@@ -67,6 +70,10 @@ def try_terms(config: Config) -> None:
         make_term(
             term.anywhere(), media, Clock(media.symbols), term.takes("n") and term.where is not None
         )
+    for index, entry in enumerate(config.interfaces):
+        symbols = Symbols("tetrahedron")
+        with blaming(f"interfaces.{index}"):
+            density_of(entry.density, symbols, Clock(symbols))
 
 
 def _terms(config: Config, media: Media, clock: Clock) -> list[Term]:
@@ -86,8 +93,35 @@ def _exchange_matrix(assembler: Assembler, media: Media, units: Units) -> Matrix
     return assembler.matrix(form, assembler.layout.magnetic).scaled(factor)
 
 
+def _implicit_part(
+    exchange: Matrix, springs: Springs | None, nodes: Nodes, is_free: np.ndarray | None
+) -> Matrix:
+    """The L of (c): exchange with the interfaces' springs, and no entry that moves frozen nodes."""
+    if springs is None and is_free is None:
+        return exchange
+    matrix = exchange.expanded().to_scipy()
+    if springs:
+        matrix = matrix + springs.matrix[nodes.owned]
+    if is_free is not None:
+        is_any_free = nodes.gather(is_free)
+        rows = np.repeat(np.arange(nodes.total)[nodes.owned], np.diff(matrix.indptr))
+        matrix.data *= (is_any_free[rows] & is_any_free[matrix.indices]) | (rows == matrix.indices)
+        matrix.eliminate_zeros()
+    return replace(BlockMatrix.of_scalars(matrix), owned=nodes.owned)
+
+
+def _pinning(implicit: Matrix, matter: Matter, exchange: float) -> float:
+    """About the curvature of a uniform turn against frozen nodes and opposed layers."""
+    home = matter.home
+    free = np.ones(home.nodes.count) if matter.is_free is None else 1.0 * matter.is_free
+    forces = implicit.expanded().dot(home.nodes.gather(free)[:, None])[:, 0]
+    own = float(free @ forces.clip(0, exchange * home.weights))
+    return home.backend.comm.allreduce(own) / (4 * home.total)
+
+
 def _densities(
     terms: Sequence[Term],
+    joints: Sequence[Joint],
     assembler: Assembler,
     local: Support,
     units: Units,
@@ -105,13 +139,13 @@ def _densities(
         facets = AtPoints(local.backend, symbols, rule, units.length)
         facets.sites.define(symbols.n, facets.sites.table(normals))
         by_support[facets] = [term]
-    for support in by_support:
+    named = {support: {t.name: t.density for t in own} for support, own in by_support.items()}
+    for joint in joints:
+        named[joint.support(local.backend, layout, symbols)] = {INTERFACE: joint.density}
+    for support in named:
         for symbol, graphs in clock.stand_ins.items():
             support.sites.define(symbol, graphs)
-    return {
-        support: [Densities(support, units, {term.name: term.density for term in own})]
-        for support, own in by_support.items()
-    }
+    return {support: [Densities(support, units, own)] for support, own in named.items()}
 
 
 def _crystal(config: Config, assembler: Assembler, media: Media, units: Units) -> Crystal:
@@ -127,6 +161,7 @@ def _couplings(
     matter: Matter,
     grid: Grid,
     units: Units,
+    anisotropy: float,
 ) -> list[Coupling]:
     if not (config.demag or config.coupled):
         return []
@@ -135,9 +170,6 @@ def _couplings(
     pores = {k for k in assembler.regions[1:] if config.coupled and spec.stiffness_of(k) == 0}
     sides = Sides(assembler, matter.home.backend, matter.volumes, pores)
     couplings = []
-    if config.demag:
-        stray = Magnetostatics(assembler, media, matter.home, sides, units, config.body.factors)
-        couplings.append(stray.coupling(potential, grid, choice))
     if config.coupled:
         crystal = _crystal(config, assembler, media, units)
         misfits = {k: shape.misfit for k, shape in enumerate(spec.defects, 1) if shape.misfit}
@@ -145,19 +177,22 @@ def _couplings(
         couplings.append(
             elastic_coupling(assembler, matter.local, crystal, loading, sides, grid, choice)
         )
+    if config.demag:
+        stray = Magnetostatics(assembler, media, matter.home, sides, units, config.body.factors)
+        hardness = anisotropy + _elastic_stiffness(couplings)
+        couplings.insert(0, stray.coupling(potential, grid, choice, hardness))
     return couplings
 
 
-def _local_stiffness(
-    local: Part, matter: Matter, couplings: Sequence[Coupling], clock: Clock
-) -> float:
+def _local_stiffness(local: Part, matter: Matter, clock: Clock) -> float:
     """A typical curvature of the local energy, the scale of the softest modes."""
     slope = np.sum(list(local.gradients.values()), axis=0)
     turning = slope - (M @ slope) * M
-    stiffness = (
-        matter.local.typical(np.array([gradient(part, M) for part in turning]), clock.inputs) / 2
-    )
-    return stiffness + sum(c.term.stiffness() for c in couplings if isinstance(c.term, Elasticity))
+    return matter.local.typical(np.array([gradient(part, M) for part in turning]), clock.inputs) / 2
+
+
+def _elastic_stiffness(couplings: Sequence[Coupling]) -> float:
+    return sum(c.term.stiffness() for c in couplings if isinstance(c.term, Elasticity))
 
 
 def _refuse_unreachable_torque(solver: Solver, model: Model) -> None:
@@ -183,39 +218,65 @@ def lowered(config: Config, mesh: Mesh, potential: str, backend: Backend) -> Low
 
     clock = Clock(assembler.symbols)
     terms = _terms(config, media, clock)
-    numbers = home.nodes.mesh_nodes[home.nodes.owned]
-    diffusion = Diffusion(backend, _exchange_matrix(assembler, media, units), home.w, work, numbers)
+    joints = Joint.all_of(config.interfaces, layout, config.mesh, assembler.symbols, clock)
+    exchange = matter.mean(media.by_phase("A")) / units.exchange
+    springs = (
+        Springs.of(joints, layout, assembler.symbols, clock, units, exchange) if joints else None
+    )
+    implicit = _implicit_part(
+        _exchange_matrix(assembler, media, units), springs, home.nodes, matter.is_free
+    )
+    diffusion = Diffusion(backend, implicit, home.w, work, home.nodes.mesh_nodes[home.nodes.owned])
+    held = _pinning(implicit, matter, exchange) if springs or matter.is_free is not None else 0.0
+    del implicit
     alpha = np.array([config.alpha_of(material) for material in media.materials])[media.numbers]
     magnetic = layout.phases.is_magnetic
     gyration = matter.gyration(alpha[magnetic], media.by_phase("gamma")[magnetic])
 
-    parts = _densities(terms, assembler, matter.local, units, config.mesh, clock)
-    local = parts[matter.local][0]
+    parts = _densities(terms, joints, assembler, matter.local, units, config.mesh, clock)
+    anisotropy = _local_stiffness(parts[matter.local][0], matter, clock)
     quadratic = [term for term in terms if term.kind is Kind.QUADRATIC]
     parts.setdefault(home, []).append(QuadraticTerms(home, assembler, units, quadratic))
-    couplings = _couplings(config, potential, assembler, media, matter, grid, units)
+    hardness = np.inf if any(term.kind is Kind.SURFACE for term in terms) else anisotropy
+    couplings = _couplings(config, potential, assembler, media, matter, grid, units, hardness)
     long_range = in_passes(couplings, layout.all)
     for part in long_range:
         parts[part.support].append(part)
     torques = None
     if config.torques:
         torques = Torques(matter, assembler, media, units, clock, config.torques)
-    names = [*CORE_TERMS, *(function.name for function in config.terms)]
-    energy = Energy(home, units, at_home(parts, home, clock), names, torques, clock)
+    names = [
+        *CORE_TERMS,
+        *(function.name for function in config.terms),
+        *[INTERFACE] * bool(joints),
+    ]
+    energy = Energy(home, units, at_home(parts, home, clock), names, torques, clock, matter.is_free)
 
-    exchange = matter.mean(media.by_phase("A")) / units.exchange
-    softness = _local_stiffness(local, matter, couplings, clock)
+    softness = anisotropy + _elastic_stiffness(couplings)
     factors = config.body.factors if config.demag else None
     own_grid = grid if mesh.uniform_along is None else Grid(backend, layout, mesh.uniform_along)
     preconditioner = partial(
-        HessianPreconditioner, matter, own_grid, factors, exchange, diffusion.diagonal, softness
+        HessianPreconditioner,
+        matter,
+        own_grid,
+        factors,
+        exchange,
+        diffusion.diagonal,
+        softness + held,
+        springs and springs.matrix[home.nodes.owned][:, home.nodes.owned],
     )
-    stiffness = Stiffness(exchange, softness, diffusion, preconditioner)
-    model = Model(home, units, energy, stiffness, gyration, work)
+    stiffness = Stiffness(
+        exchange,
+        softness + (springs.total / home.total if springs else 0),
+        diffusion,
+        preconditioner,
+    )
+    model = Model(home, units, energy, stiffness, gyration, work, matter.is_free)
     _refuse_unreachable_torque(config.solver, model)
     kinds = {term.name: term.kind.value for term in terms} | {"zeeman": Kind.POINTWISE.value}
+    kinds[INTERFACE] = "across faces: a kernel at pairs of nodes"
     readout = Readout(layout, units, matter, energy, long_range, kinds)
-    timed = [term.density for term in terms if term.is_timed]
+    timed = [own.density for own in (*terms, *joints) if clock.is_read_by(own.density)]  # type: ignore[attr-defined]
     return Lowered(model, readout, UserFunctions(assembler.symbols, energy, timed))
 
 

@@ -20,6 +20,7 @@ class Matter:
     local: AtNodes  # the nodes' shares; in a single material, the nodes themselves
     volumes: np.ndarray  # of the nodes
     moments: np.ndarray  # of the local points, over the host's Ms
+    is_free: np.ndarray | None = None  # of the nodes, if some are frozen
 
     @classmethod
     def of(cls, assembler: Assembler, backend: Backend, media: Media, units: Units) -> "Matter":
@@ -40,7 +41,13 @@ class Matter:
         order = np.argsort(moments)
         largest[shares.own_nodes[order]] = shares.own_phases[order]
         home = AtNodes(backend, symbols, nodes, local.summed(moments), largest)
-        return cls(home, local, volumes, moments)
+        is_frozen = media.by_phase("frozen")[shares.own_phases] > 0
+        if not backend.comm.allreduce(int(is_frozen.any())):
+            return cls(home, local, volumes, moments)
+        is_free = local.summed(1.0 * is_frozen) == 0
+        if not backend.comm.allreduce(int(is_free.any())):
+            raise InputError("frozen: it holds every node of the magnet, so nothing can move")
+        return cls(home, local, volumes, moments, is_free)
 
     def _of_points(self, by_phase: np.ndarray) -> np.ndarray:
         """The magnet's phases are numbered first, so a single material's is 0."""

@@ -44,6 +44,7 @@ class Model:
         stiffness: Stiffness,
         gyration: tuple[Any, Any],
         work: Workspace,
+        is_free: np.ndarray | None,
     ) -> None:
         self.backend = backend = home.backend
         self.work = work
@@ -54,6 +55,7 @@ class Model:
         self.Ms = units.field
         self.energy_unit = units.energy
         self.weights = home.w
+        self.free = Nodal.of(backend, 1.0 if is_free is None else 1.0 * is_free)
         self.volume = home.total
         self.exchange = stiffness.exchange
         self.local_stiffness = stiffness.local
@@ -107,7 +109,7 @@ class Model:
         numbers = self._nodes.mesh_nodes
         values = np.random.default_rng(2001).standard_normal((numbers.max() + 1, 3))
         own = values[numbers[self._nodes.owned]]
-        return self.backend.upload(own * np.sqrt(self.weights.host)[:, None])
+        return self.backend.upload(own * np.sqrt(self.weights.host * self.free.host)[:, None])
 
     def random_load(self, m: Array, out: Array) -> None:
         self._run(_seed_tangent, seed=self._seed, m=m, out=out)

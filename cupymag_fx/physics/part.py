@@ -49,6 +49,15 @@ class Part:
         """Fill their derivatives along `d_m`, with solves that cut residuals by `reduction`."""
 
 
+def summed(by_name: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
+    """Several parts may share in one term."""
+    totals: dict[str, Any] = {}
+    for own in by_name:
+        for name, graphs in own.items():
+            totals[name] = totals[name] + graphs if name in totals else graphs
+    return totals
+
+
 def program(
     name: str,
     results: Mapping[str, Any],

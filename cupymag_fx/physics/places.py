@@ -45,5 +45,5 @@ def surface_of(name: str, where: int | str | None, mesh: Mesh, spec: MeshSpec) -
     if not len(found.facets):
         raise InputError(f"term '{name}': where: the magnet has no facet on '{where}'")
     if where == SURFACE and spec.is_generated_grid:
-        return on_true_shapes(found, mesh, spec.shapes, Box.of(spec, mesh))
-    return found
+        found = on_true_shapes(found, mesh, spec.shapes, Box.of(spec, mesh))
+    return found[found.areas.any(axis=1)]

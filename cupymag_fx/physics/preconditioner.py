@@ -7,7 +7,10 @@ in Fourier space. The constraint |m| = 1 is not, so it enters as a penalty along
 import math
 
 import numpy as np
+from scipy import sparse
 
+from cupymag_fx.backends.blocks import BlockMatrix
+from cupymag_fx.backends.protocol import Operator
 from cupymag_fx.forms.elasticity import PAIRS, VOIGT_SLOTS
 from cupymag_fx.kernels import (
     Array,
@@ -25,12 +28,13 @@ from cupymag_fx.kernels import (
     tangent_part,
     where,
 )
-from cupymag_fx.linalg import vectors
+from cupymag_fx.linalg import clusters, vectors
 from cupymag_fx.linalg.grid import Grid
 from cupymag_fx.linalg.nodal import Nodal
 from cupymag_fx.physics.matter import Matter
 
 _PENALTY = 1.0
+_JACOBI = 0.7
 
 
 @pointwise
@@ -91,9 +95,11 @@ class HessianPreconditioner:
         exchange: float,
         diagonal: Nodal,
         local: float,
+        springs: sparse.csr_array | None,
     ) -> None:
         """`factors` are the body's N, or None without demagnetisation. `diagonal` is that of the
-        exchange matrix, and `local` the other terms' curvature."""
+        exchange matrix, and `local` the other terms' curvature. The interfaces' `springs` are
+        part of that matrix, between this rank's nodes."""
         self._home = home = matter.home
         self._backend = backend = home.backend
         self._run = Launcher(backend)
@@ -113,14 +119,39 @@ class HessianPreconditioner:
         self._symbol = backend.upload(np.column_stack([symbol[:, a, b] for a, b in PAIRS]))
         self._at_nodes: Indexed | None = None
         self._local: Array = 0.0
+        self._nearby: Operator | None = None
         places = grid.index(np.rint(grid.position(home.nodes.points)).astype(int))
-        if grid.layout.grid_shape and np.bincount(places).max() == 1:
+        pivots = home.weights * ratios / 3 + diagonal.host
+        if springs is not None or matter.is_free is not None:
+            self._set_up_around(grid, pivots, springs, matter.is_free)
+        elif grid.layout.grid_shape and np.bincount(places).max() == 1:
             rows = backend.indices(places[home.nodes.owned])
             self._at_nodes = Indexed(self._transform.values, rows)
         else:
             self._from_grid, self._to_grid = grid.transfer(home.nodes, 3)
             # What varies faster than an auxiliary grid resolves is scaled node by node.
-            self._local = backend.upload(0.7 / (home.weights * ratios / 3 + diagonal.host))
+            self._local = backend.upload(_JACOBI / pivots)
+
+    def _set_up_around(
+        self,
+        grid: Grid,
+        pivots: np.ndarray,
+        springs: sparse.csr_array | None,
+        is_free: np.ndarray | None,
+    ) -> None:
+        """The grid knows neither springs nor frozen nodes, so its field first gives way to them."""
+        count = len(pivots)
+        springs = sparse.csr_array((count, count)) if springs is None else springs
+        plain = sparse.diags_array(pivots - springs.diagonal())
+        free = sparse.diags_array(np.ones(count) if is_free is None else 1.0 * is_free)
+        inverse = free @ clusters.inverse(sparse.csr_array(plain + springs)) @ free
+        from_grid = inverse @ plain @ grid.interpolation(self._home.nodes).to_scipy()
+        self._from_grid, self._to_grid, self._nearby = (
+            self._backend.operator(BlockMatrix.of_scalars(sparse.csr_array(own)).for_components(3))
+            for own in (from_grid, from_grid.T, _JACOBI * inverse)
+        )
+        self._local = 1.0
+        self._smoothed = self._backend.zeros((count, 3))
 
     def follow(self, m: Array, field: tuple[float, ...]) -> None:
         self._m = m
@@ -151,5 +182,8 @@ class HessianPreconditioner:
             scale=self._scale,
         )
         transform.inverse()
+        if self._nearby:
+            self._nearby.apply(r, self._smoothed)
+            r = self._smoothed
         coarse = self._at_nodes or self._from_grid @ transform.values
         run(_from_grid, coarse=coarse, r=r, local=self._local, m=self._m, out=z)

@@ -35,7 +35,7 @@ class QuadraticTerms(Part):
             if second.empty():
                 second = symbols.constant(0) * ufl.dot(symbols.trial(3), symbols.test(3)) * dx
             with blaming(f"term '{term.name}'"):
-                matrices.append(assembler.blocks(second).scaled(1 / units.energy))
+                matrices.append(assembler.sided_blocks(second).scaled(1 / units.energy))
             self.energies[term.name] = 0.5 * (M @ product)
             self.gradients[term.name] = product
             if not term.is_homogeneous:

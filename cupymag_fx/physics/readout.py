@@ -107,7 +107,7 @@ class Readout:
         """Besides m, at every node of the mesh and in single precision."""
         self._energy.require_latest(at)
         layout = self._layout
-        fields = {"H_d": np.zeros(layout.mesh.points.shape, np.float32)}
+        fields = {"H_d": np.zeros(layout.cut.points.shape, np.float32)}
         for part in self._long_range:
             for term, solved in part.solved().items():
                 for name, values in term.fields(*solved).items():

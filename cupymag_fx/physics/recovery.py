@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from cupymag_fx.assembly.assembler import Assembler
+from cupymag_fx.backends.blocks import side_by_side
 from cupymag_fx.backends.protocol import Backend, Operator
 from cupymag_fx.backends.stencils import Matrix
 from cupymag_fx.forms import Expr, gspm, magnetostatics
@@ -16,6 +17,19 @@ from cupymag_fx.mesh.mesh import MAGNET
 def charge_matrix(assembler: Assembler, dx: Expr, Ms: Expr = 1) -> Matrix:
     form = magnetostatics.rhs(Ms * assembler.symbols.trial(3), assembler.symbols.test(), dx)
     return assembler.blocks(form).scaled(1 / assembler.layout.length**2)
+
+
+def sided_charges(assembler: Assembler, Ms: Expr = 1, both: bool = False) -> Matrix:
+    """The magnet's, from m at the layout's sides. With `both`, its rows are those sides too."""
+    symbols = assembler.symbols
+    if not assembler.layout.is_cut:
+        return charge_matrix(assembler, symbols.dx_magnet, Ms)
+    parts = []
+    for axis in np.eye(3):
+        m = Ms * symbols.constant(axis) * symbols.test()
+        form = magnetostatics.rhs(m, symbols.trial(), symbols.dx_magnet)
+        parts.append(assembler.sided_blocks(form, both).expanded())
+    return side_by_side(parts).transposed().scaled(1 / assembler.layout.length**2)
 
 
 class Sides:
@@ -31,7 +45,8 @@ class Sides:
         self._charges: dict[tuple[int, ...], Matrix] = {}
         symbols = assembler.symbols
         defects = set(assembler.regions) - {MAGNET}
-        rows = layout.magnetic.own_members[0] - layout.all.owned.start
+        members = layout.magnetic.own_members[0]
+        rows = members[members < layout.all.total] - layout.all.owned.start
         if layout.magnetic.owners is not None:
             lumped = gspm.mass(1, symbols.test(), symbols.dx_magnet)
             volumes = assembler.vector(lumped, layout.all)[rows, 0] / layout.length**3
@@ -76,6 +91,11 @@ class Recovery:
         self._matrices = []
         for regions, rows, _ in sides.sides:
             matrix = charges(regions)
+            if matrix.width > sides.layout.all.total:
+                shape = matrix.rows, sides.layout.all.total
+                matrix = matrix.expanded().summed(
+                    np.arange(matrix.rows), sides.layout.node_of_side, shape
+                )
             own = rows + sides.layout.all.owned.start
             self._matrices.append(matrix.take(np.arange(matrix.rows), own))
 

@@ -1,4 +1,4 @@
-"""Where a density is taken: at nodes, at their shares, at quadrature points or on facets."""
+"""Where a density is taken: at nodes or their shares, in cells, on facets or across them."""
 
 import math
 from collections.abc import Mapping
@@ -121,12 +121,14 @@ class AtShares(AtNodes):
 
 
 class AtPoints(Support):
-    """Those of a rule, in cells or on facets. Its `state` is m, and in cells ∇m too."""
+    """Those of a rule. Its `state` is m, with ∇m in cells, or the m beyond an interface."""
 
     def __init__(self, backend: Backend, symbols: Symbols, rule: Rule, length: float) -> None:
         self.state = per_item("m", rule.evaluate.block[0])
         inputs = {symbols.m: self.state[:3]}
-        if len(self.state) > 3:
+        if len(self.state) == 6:
+            inputs[symbols.beyond] = self.state[3:]
+        elif len(self.state) > 3:
             inputs[ufl.grad(symbols.m)] = self.state[3:].reshape(3, 3).T * parameter(1 / length)
         super().__init__(backend, Sites(symbols, rule.points, inputs, rule.phases), rule.weights)
         self.counted = self.sites.table(1.0 * rule.is_owned).item()

@@ -32,7 +32,6 @@ class Term:
     kind: Kind
     is_homogeneous: bool  # of degree two exactly, with no linear or constant part
     where: int | str | None
-    is_timed: bool
 
 
 def make_term(function: Function, media: Media, clock: Clock, is_on_surface: bool) -> Term:
@@ -58,4 +57,4 @@ def make_term(function: Function, media: Media, clock: Clock, is_on_surface: boo
         kind = Kind.SURFACE if is_on_surface else Kind.POINTWISE
     else:
         kind = Kind.QUADRATIC if highest <= 2 and not is_timed else Kind.QUADRATURE
-    return Term(function.name, density, kind, lowest == 2, function.where, is_timed)
+    return Term(function.name, density, kind, lowest == 2, function.where)

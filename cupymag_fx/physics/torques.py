@@ -20,7 +20,7 @@ from cupymag_fx.physics.matter import Matter
 from cupymag_fx.physics.media import Media
 from cupymag_fx.physics.part import Filled, Part
 from cupymag_fx.physics.places import volume_of
-from cupymag_fx.physics.recovery import charge_matrix
+from cupymag_fx.physics.recovery import sided_charges
 from cupymag_fx.physics.support import W
 from cupymag_fx.physics.units import Units
 
@@ -73,7 +73,7 @@ class Torques(Part):
             self.gradients[name] = -W * parameter(1 / units.field) * np.array(turning)
         self._operator = None
         if not set(sums).isdisjoint(in_order(np.ravel(list(self.gradients.values())))):
-            matrix = charge_matrix(assembler, symbols.dx_magnet).transposed().expanded()
+            matrix = sided_charges(assembler, both=True).transposed().expanded()
             each = np.einsum("pk,cd->pckd", matrix.mixing[..., 0], np.eye(3)).reshape(-1, 9, 3)
             own = restrict(replace(matrix, mixing=each), home.nodes, home.nodes)
             self._operator = home.backend.operator(own)

@@ -135,6 +135,19 @@ function domains(parent, pictures) {
   };
 }
 
+function still(parent, { shape: [rows, columns], size: [width, height], rgb, caption }) {
+  const figure = add(parent, "figure"), canvas = add(figure, "canvas"), pen = canvas.getContext("2d");
+  canvas.width = Math.max(24, (640 * width) / Math.max(width, height));
+  canvas.height = Math.max(24, (640 * height) / Math.max(width, height));
+  const bytes = Uint8Array.from(atob(rgb), (c) => c.charCodeAt(0));
+  const dx = canvas.width / columns, dy = canvas.height / rows;
+  for (let k = 0; k < rows * columns; k++) {
+    pen.fillStyle = `rgb(${bytes.subarray(3 * k, 3 * k + 3).join()})`;
+    pen.fillRect(dx * (k % columns), dy * (rows - 1 - Math.floor(k / columns)), dx + 1, dy + 1);
+  }
+  add(figure, "figcaption", caption);
+}
+
 function facts(parent, pairs) {
   const list = add(parent, "dl");
   for (const [name, value] of pairs) {
@@ -148,6 +161,7 @@ function explorer(card, run) {
   const seriesOf = (table) => Object.entries(table).map(([name, y]) => ({ name, x: run.x, y }));
   const cursors = [chart(panels, seriesOf(run.m), run.label, "mean m", pick)];
   const show = run.pictures && domains(panels, run.pictures);
+  for (const image of run.images || []) still(panels, image);
   const energies = seriesOf(run.energies);
   if (energies.length) cursors.push(chart(panels, energies, run.label, "energy (J)", pick));
   function pick(index) {

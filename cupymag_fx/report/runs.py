@@ -9,7 +9,9 @@ import numpy as np
 import yaml
 
 from cupymag_fx.errors import InputError
+from cupymag_fx.mesh.mesh import Mesh
 from cupymag_fx.output import checkpoint, digits, fields, folder, table
+from cupymag_fx.report import images
 
 _MOST_PIXELS = 160
 _LEAST_PIXELS = 64
@@ -71,10 +73,10 @@ def _curve(rows: dict[str, np.ndarray]) -> dict[str, Any]:
     }
 
 
-def _pictures(path: Path, wanted: list[int], pixels: int) -> dict[str, Any]:
+def _pictures(path: Path, mesh: Mesh, wanted: list[int], pixels: int) -> dict[str, Any]:
     from cupymag_fx.output.domains import Slice
 
-    cut = Slice(checkpoint.load(path / checkpoint.NAME, with_rows=False).mesh)
+    cut = Slice(mesh)
     frames = []
     is_magnetic = cut.is_magnetic(pixels)
     for row in wanted:
@@ -94,6 +96,18 @@ def _pictures(path: Path, wanted: list[int], pixels: int) -> dict[str, Any]:
         "frames": frames,
         "borders": np.rint(1000 * borders).astype(int).ravel().tolist(),
     }
+
+
+def _orientations(mesh: Mesh, material: dict[str, Any], pixels: int) -> dict[str, Any]:
+    assert mesh.orientations is not None
+    axes = mesh.orientations[mesh.grains]
+    colours = np.abs(axes[..., 2])
+    caption = "The orientation: red, green and blue are the crystal's z along x, y and z."
+    if material.get("K1") and not material.get("Ku"):
+        low, middle, high = np.sort(np.abs(axes[:, 2])).T
+        colours = np.column_stack([high - middle, (middle - low) * 2**0.5, low * 3**0.5])
+        caption = "The orientation: red, green and blue are ⟨100⟩, ⟨110⟩ and ⟨111⟩ along z."
+    return images.of_cells(mesh, colours / colours.max(axis=1, keepdims=True), pixels, caption)
 
 
 def describe(path: Path, name: str, budget: int) -> dict[str, Any]:
@@ -128,7 +142,11 @@ def describe(path: Path, name: str, budget: int) -> dict[str, Any]:
     if frames and (path / checkpoint.NAME).exists():
         pixels = int(np.clip(np.sqrt(budget / 6 / len(frames)), 16, _MOST_PIXELS))
         try:
-            data["pictures"] = _pictures(path, frames, pixels)
+            mesh = checkpoint.load(path / checkpoint.NAME, with_rows=False).mesh
+            data["pictures"] = _pictures(path, mesh, frames, pixels)
+            config = summary.get("config", {})
+            if config.get("mesh", {}).get("map"):
+                data["images"] = [_orientations(mesh, config["material"], 2 * pixels)]
         except InputError as error:
             data["warnings"] = [*data["warnings"], f"no pictures: {error}"]
     return data

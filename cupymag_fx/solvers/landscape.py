@@ -31,6 +31,7 @@ class Landscape(Protocol):
     Ms: float  # A/m
     weights: Nodal  # w: each node's moment, in units of Ms times the unit of volume
     volume: float  # their sum
+    free: Nodal  # 1, or 0 where m is frozen. Gradients, products and loads are zero there
     alpha: Nodal
     rate: Nodal  # dτ/dt = γ μ0 Ms / (1 + α²)
     damping_rate: Nodal  # α times that

@@ -85,10 +85,12 @@ class ModeFinder(Method):
     def lowest(self, at: Evaluation, count: int, watch: Watch) -> Spectrum:
         magnet = self.magnet
         m = self.magnet.gathered(at.m)
-        if count > len(m):
-            raise InputError(f"count: a magnet of {len(m)} nodes has only as many modes")
+        free = np.broadcast_to(magnet.free.host, len(magnet.weights.host))
+        is_free = np.concatenate(magnet.backend.comm.allgather(free)) > 0
+        if count > (nodes := int(is_free.sum())):
+            raise InputError(f"count: a magnet of {nodes} nodes has only as many modes")
         unit = magnet.rate.largest
-        own = magnet.weights.host * magnet.rate.host / magnet.speed.host**2
+        own = free * magnet.weights.host * magnet.rate.host / magnet.speed.host**2
         inertia = unit * np.concatenate(magnet.backend.comm.allgather(own))[:, None]
 
         def B(v: np.ndarray) -> np.ndarray:
@@ -97,8 +99,10 @@ class ModeFinder(Method):
         def T(v: np.ndarray) -> np.ndarray:
             return self._solve(at, B(v).reshape(-1, 3), watch).ravel()
 
-        is_small = len(m) <= max(_DENSE_NODES, 3 * count)
-        found = _all_modes(T, m, count) if is_small else _largest_modes(T, B, m.size, count)
+        is_small = nodes <= max(_DENSE_NODES, 3 * count)
+        found = (
+            _all_modes(T, m, is_free, count) if is_small else _largest_modes(T, B, m.size, count)
+        )
         rates = []
         for v in found:  # Rayleigh's quotient, whose error is the square of the shape's
             energy = sum(self._energy(at, part.reshape(-1, 3)) for part in (v.real, v.imag))
@@ -109,9 +113,10 @@ class ModeFinder(Method):
         return Spectrum(np.array(rates)[order] / (2 * np.pi), shapes)
 
 
-def _all_modes(T: Map, m: np.ndarray, count: int) -> list[np.ndarray]:
-    frames = np.linalg.svd(m[:, None])[2][:, 1:]
-    basis = np.einsum("ij,iab->iajb", np.eye(len(m)), frames).reshape(2 * len(m), -1)
+def _all_modes(T: Map, m: np.ndarray, is_free: np.ndarray, count: int) -> list[np.ndarray]:
+    frames = np.linalg.svd(m[is_free, None])[2][:, 1:]
+    picks = np.flatnonzero(is_free)[:, None] == np.arange(len(m))
+    basis = np.einsum("ij,iab->iajb", picks, frames).reshape(2 * len(frames), -1)
     values, modes = np.linalg.eig(basis @ np.array([T(v) for v in basis]).T)
     return list(modes.T[np.argsort(-values.imag)[:count]] @ basis)
 

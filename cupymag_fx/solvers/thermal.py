@@ -29,10 +29,10 @@ _LARGEST_VARIANCE = 0.04  # of a node's turn in one step, in rad²
 
 
 def _thermal_kick(
-    m: Vector, node: Real, w: Real, damping_rate: Real, heat: Real, counters: Values
+    m: Vector, node: Real, w: Real, free: Real, damping_rate: Real, heat: Real, counters: Values
 ) -> Results:
     """Brown's field turns m with this variance in each direction, where heat is kB T Δt."""
-    variance = 2 * damping_rate * heat / w
+    variance = 2 * free * damping_rate * heat / w
     # Normalising shortens the turn, and the second factor makes up for that to second order.
     size = apply("sqrt", variance * (1 + 2.5 * variance))
     return {"m": unit(m + size * tangent_part(normal_vector(*counters, node), m))}
@@ -49,6 +49,7 @@ def kick(method: Method, m: Array, course: Course, duration: float) -> None:
         m=m,
         node=magnet.node_numbers,
         w=method.w,
+        free=magnet.free.value,
         damping_rate=magnet.damping_rate.value,
         heat=scipy.constants.Boltzmann * course.temperature / magnet.energy_unit * float(duration),
         counters=tuple(map(float, (*course.key, clock.kicks))),

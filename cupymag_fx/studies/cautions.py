@@ -71,8 +71,8 @@ def _coarse_cells(config: Config, mesh: Mesh) -> None:
         return
     log.warning(
         "cells of %.3g m are %s wide. Walls are not resolved and pin on the mesh, so check the "
-        "result on a finer one",
-        *(size, width),
+        "result on a finer one%s",
+        *(size, width, ": give mesh.size, and mesh.map.crop to afford it" * bool(config.mesh.map)),
     )
 
 

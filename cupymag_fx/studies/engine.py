@@ -17,9 +17,9 @@ from cupymag_fx.config.loading import Case
 from cupymag_fx.config.schema import Config
 from cupymag_fx.config.studies import Dynamics, Stage
 from cupymag_fx.errors import InputError, TooLarge, blaming
-from cupymag_fx.mesh import volumes
+from cupymag_fx.mesh import cutting, volumes
 from cupymag_fx.mesh.build import build
-from cupymag_fx.mesh.mesh import Mesh
+from cupymag_fx.mesh.mesh import FROZEN, MAGNET, Mesh
 from cupymag_fx.physics import Evaluation, lowered, try_terms
 from cupymag_fx.ranks import on_first_rank
 from cupymag_fx.solvers.adaptive import Adaptive
@@ -63,6 +63,25 @@ def _basis(config: Config, share: float | None) -> Basis:
     return Basis(mesh, LINEAR)
 
 
+def _as_simulated(mesh: Mesh, config: Config) -> Mesh:
+    """With what a checkpoint leaves to the config, and cut along the interfaces."""
+    spec = config.mesh
+    axis = "xyz".index(spec.uniform_along) if spec.uniform_along else None
+    if (mesh.periodic, mesh.uniform_along) != (spec.is_periodic, axis):
+        mesh = replace(mesh, periodic=spec.is_periodic, uniform_along=axis)
+    if axis is not None and not mesh.grid:
+        raise InputError("mesh.uniform_along needs a uniform grid of hexahedra")
+    frozen = [number for number, material in enumerate(config.in_mesh) if material.frozen]
+    if frozen and mesh.materials is not None:
+        is_frozen = np.isin(mesh.materials, frozen) & (mesh.regions == MAGNET)
+        mesh = replace(mesh, marks=mesh.marks | {FROZEN: np.flatnonzero(is_frozen)})
+    if not config.interfaces or mesh.sides is not None:
+        return mesh
+    if mesh.grain_numbers is None and any(entry.between is None for entry in config.interfaces):
+        raise InputError("interfaces: a map's points are no grains yet; give mesh.map.segment")
+    return cutting.cut(mesh, [spec.numbers_of(entry.between) for entry in config.interfaces])
+
+
 def _saved_state(initial: Path, mesh: Mesh, spec: MeshSpec) -> np.ndarray:
     with blaming("initial"):
         return saved_states.on_mesh(initial, mesh, spec)
@@ -81,21 +100,14 @@ class Engine:
         config = case.config
         comm = backend.comm
         try_terms(config)
-        initial: Any = (1.0, 0.0, 0.0)
-        if basis is None:
-            basis = new = on_first_rank(comm, lambda: _basis(config, backend.memory_share))
-            initial = config.initial
-            if isinstance(path := config.initial, Path):
-                initial = on_first_rank(comm, lambda: _saved_state(path, new.mesh, config.mesh))
-        mesh = basis.mesh
+        initial: Any = config.initial if basis is None else (1.0, 0.0, 0.0)
+        basis = basis or on_first_rank(comm, lambda: _basis(config, backend.memory_share))
+        mesh = _as_simulated(basis.mesh, config)
+        if isinstance(path := initial, Path):
+            initial = on_first_rank(comm, lambda: _saved_state(path, mesh, config.mesh))
         self.potential = basis.potential
-        axis = "xyz".index(config.mesh.uniform_along) if config.mesh.uniform_along else None
-        if (mesh.periodic, mesh.uniform_along) != (config.mesh.is_periodic, axis):
-            mesh = replace(mesh, periodic=config.mesh.is_periodic, uniform_along=axis)
-        if axis is not None and not mesh.grid:
-            raise InputError("mesh.uniform_along needs a uniform grid of hexahedra")
-        warn_of_doubtful_input(config, mesh)
-        self.volumes = volumes.measured(config.mesh, mesh)
+        warn_of_doubtful_input(config, mesh.uncut)
+        self.volumes = volumes.measured(config.mesh, mesh.uncut)
         self.case = case
         self.mesh = mesh
         self.model, self.readout, self.functions = lowered(config, mesh, self.potential, backend)

@@ -110,7 +110,7 @@ class Recorder:
         table.rewrite(self._path / table.NAME, self._columns, self.rows)
         self._series.start([self._time(index) for index in range(len(self.rows))])
         self._study.on_start(self.rows)
-        if self._mesh.grains is not None:
+        if self._mesh.grain_numbers is not None:
             grains.start(self._path, self._mesh, len(self.rows))
 
     def revise(self, count: int) -> None:
@@ -188,7 +188,7 @@ class Recorder:
             self._study.progress["steepest_proved"] = self._study.progress["steepest"]
         if self._study.has_all_rows or result.failure or (every and index % every == 0):
             frame = {"m": m} | readout.fields(result.at)
-        means = None if self._mesh.grains is None else readout.grain_means(result.at.m)
+        means = None if self._mesh.grain_numbers is None else readout.grain_means(result.at.m)
         self._writer.wait()  # it reads the rows
         self.rows.append(row)
         state = None if result.failure else self._checkpoint(m)

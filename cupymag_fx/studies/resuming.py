@@ -116,11 +116,11 @@ def require_same_case(saved: Checkpoint, case: Case, folder: Path) -> None:
     if changes := list(_differences(old, new, "")):
         raise InputError("the physics has changed: " + "; ".join(changes))
     require_same_values(saved, initial_fingerprints(case, folder))
-    _require_same_mesh(saved.mesh, case.config.mesh)
+    _require_same_mesh(saved.mesh.uncut, case.config.mesh)
 
 
 def _require_same_mesh(old: Mesh, spec: MeshSpec) -> None:
-    if spec.file or spec.geometry:
+    if spec.file or spec.geometry or spec.map:
         matching_nodes(old, new := build(spec))
         for name in ("materials", "grains", "orientations"):
             _require_same_array(name, old.arrays.get(name, 0), new.arrays.get(name, 0))

@@ -11,6 +11,7 @@ from cupymag_fx.config.studies import Vector
 from cupymag_fx.errors import InputError
 from cupymag_fx.interchange import hdf5
 from cupymag_fx.interchange.cupymag import results as cupymag
+from cupymag_fx.mesh.facing import picking
 from cupymag_fx.mesh.mesh import MAGNET, Mesh, place
 from cupymag_fx.mesh.periodic import pair
 from cupymag_fx.output import checkpoint, state_files
@@ -58,7 +59,7 @@ def _offset(
 def _interpolated(state: State, mesh: Mesh, box: Vector | None) -> np.ndarray:
     nodes = np.flatnonzero(np.bincount(mesh.cells[mesh.regions == MAGNET].ravel()))
     # Two meshes of one curved surface differ by up to a cell.
-    points = mesh.points[nodes]
+    points = mesh.leaning_points()[nodes]
     slack = 1.01 * max(state.cell_size, mesh.cell_size())
     found, gaps = state.sample(points + _offset(state, mesh, points, slack, box))
     if gaps.max() > slack:
@@ -72,8 +73,11 @@ def _interpolated(state: State, mesh: Mesh, box: Vector | None) -> np.ndarray:
             *(outside, 1e9 * gaps.max()),
         )
     m = np.zeros(mesh.points.shape)
-    P = abs(pair(mesh, is_quiet=True).prolongation)
     m[nodes] = found
+    if mesh.sides is None:
+        P = abs(pair(mesh, is_quiet=True).prolongation)
+    else:
+        P = picking(mesh.sides, mesh.sides.max() + 1)
     merged = P @ state_files.unit_or_zero(P.T @ m)  # periodic images meet halfway
     return np.where(merged.any(axis=1, keepdims=True), merged, m)
 

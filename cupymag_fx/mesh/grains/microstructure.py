@@ -24,7 +24,7 @@ def region_mark(index: int) -> str:
 
 
 def _materials(spec: MeshSpec, mesh: Mesh) -> np.ndarray:
-    materials = np.zeros(len(mesh.cells), np.int32)
+    materials = np.zeros(len(mesh.cells), np.int32) if mesh.materials is None else mesh.materials
     box = Box.of(spec, mesh)
     centroids = mesh.centroids() if spec.regions else mesh.points
     for index, region in enumerate(spec.regions):
@@ -97,4 +97,8 @@ def added_to(spec: MeshSpec, mesh: Mesh) -> Mesh:
     mesh = replace(mesh, materials=_materials(spec, mesh), marks=marks)
     if spec.grains and spec.grains.count:
         mesh = _with_voronoi_grains(spec, mesh)
-    return replace(mesh, orientations=rotations(spec.grains, mesh)) if spec.grains else mesh
+    return (
+        replace(mesh, orientations=rotations(spec.grains, mesh))
+        if spec.grains and not spec.map
+        else mesh
+    )

@@ -35,7 +35,8 @@ def _as_given(misfit: Expr) -> Expr:
 def _rotated(C: np.ndarray, axes: np.ndarray) -> np.ndarray:
     """A Mandel matrix in the box's axes, for each of several rotations."""
     units = np.eye(6)[:, elasticity.VOIGT_SLOTS] / np.reshape(MANDEL, (6, 1, 1))
-    Q = np.einsum("aij,nik,njl,bkl->nab", units, axes, axes, units, optimize=True)
+    pairs = (axes[:, :, :, None, None] * axes[:, None, None]).reshape(len(axes), 81)
+    Q = (pairs @ np.einsum("aij,bkl->ikjlab", units, units).reshape(81, 36)).reshape(-1, 6, 6)
     return Q @ C @ Q.mT
 
 

@@ -110,6 +110,8 @@ class Homogeniser:
     def _correctors(self, loads: np.ndarray) -> np.ndarray:
         is_mean = self._mounting.is_mean
         correctors = np.zeros_like(loads)
+        if self._crystal.is_uniform and not self._mounting.is_open:
+            return correctors
         # Cubic grains all answer a pressure alike, which saves a solve.
         pressure, pull = (
             self._backend.comm.allreduce((own**2).sum())

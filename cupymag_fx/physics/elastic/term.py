@@ -55,7 +55,8 @@ class Elasticity(LongRangeTerm):
 
     def stiffness(self) -> float:
         """A typical curvature of its local part."""
-        return self._field_per_strain * (self._field_per_strain / 4 + self._response.applied)
+        own = max(self._field_per_strain, self._support.typical(self._strain))
+        return self._field_per_strain * (own / 4 + self._response.applied)
 
     def _mean(self, moments: np.ndarray) -> np.ndarray:
         return self._response.compliance @ (self._response.stress + moments)

@@ -17,7 +17,8 @@ from cupymag_fx.linalg.systems import periodic_system
 from cupymag_fx.mesh.mesh import MAGNET
 from cupymag_fx.physics.long_range import Coupling
 from cupymag_fx.physics.media import Media
-from cupymag_fx.physics.recovery import Recovery, Sides, charge_matrix
+from cupymag_fx.physics.recovery import Recovery, Sides, sided_charges
+from cupymag_fx.physics.stray import thin_films
 from cupymag_fx.physics.stray.on_grid import GridPotential
 from cupymag_fx.physics.stray.potentials import Potential
 from cupymag_fx.physics.stray.term import Demag
@@ -58,7 +59,7 @@ class Magnetostatics:
         term = self._term(system, self._sides.linear.gradient)
         if not self._media.is_mixed:
             return Coupling(term, self._home, load=self._sides.charges((MAGNET,)))
-        load = charge_matrix(assembler, assembler.symbols.dx_magnet, self._media.relative("Ms"))
+        load = sided_charges(assembler, self._media.relative("Ms"))
         return Coupling(term, self._home, load=load)
 
     def _apart(self, potential: Potential, Ms: np.ndarray) -> Coupling:
@@ -78,7 +79,8 @@ class Magnetostatics:
         from cupymag_fx.physics.stray.on_cells import CellPotential, Charges
 
         charges = Charges(self._assembler.layout, Ms)
-        if not charges.is_affordable:
+        layout = self._assembler.layout
+        if not (charges.is_affordable or layout.is_cut):
             log.warning(
                 "mesh.potential: the bodies fill too little of their box for a grid, so the "
                 "quadratic potential serves, whose energies can be several percent low"
@@ -88,9 +90,13 @@ class Magnetostatics:
         regions = self._media.mesh.regions
         load = potential.charges(Ms)
         # Its charges hold Ms, so the field follows from the nodes' moments.
-        magnet = self._sides.sides[0]
-        factors = np.ones(self._assembler.layout.all.total)
-        factors[self._home.nodes.merged[self._home.nodes.owned]] = magnet[2] / self._home.weights
+        _, rows, volumes = self._sides.sides[0]
+        rows = rows + layout.all.owned.start
+        nodes = self._home.nodes
+        moments = np.bincount(nodes.merged[nodes.owned], self._home.weights, layout.all.total)
+        factors = np.ones(layout.all.total)
+        factors[rows] = volumes / moments[rows]
+        factors = factors[layout.node_of_side]
 
         def of_regions(some: tuple[int, ...]) -> BlockMatrix:
             if some != (MAGNET,):
@@ -103,7 +109,8 @@ class Magnetostatics:
         term = self._term(potential.system, recovery.gradient)
         return Coupling(term, self._home, operators=potential.operators(load))
 
-    def coupling(self, potential: str, grid: Grid, choice: str) -> Coupling:
+    def coupling(self, potential: str, grid: Grid, choice: str, hardness: float) -> Coupling:
+        """`hardness` is a typical curvature of the anisotropies."""
         layout = self._assembler.layout
         backend = self._home.backend
         if potential == LINEAR and all(layout.mesh.periodic):
@@ -111,12 +118,16 @@ class Magnetostatics:
         phases = layout.phases
         Ms = (self._media.by_phase("Ms") / self._media.host.Ms * phases.is_magnetic)[phases.of_cell]
         if layout.grid_shape and potential in (ACCURATE, CELL_MEANS):
-            return self._apart(GridPotential(layout, backend, Ms, potential == CELL_MEANS), Ms)
+            film = thin_films.share(hardness) * (potential == ACCURATE)
+            own = GridPotential(layout, backend, Ms, potential == CELL_MEANS, film)
+            return self._apart(own, Ms)
         if layout.grid_shape and potential == LINEAR:
             raise InputError(
                 "mesh.potential: on a grid, linear needs 'periodic: xyz'; use accurate"
             )
-        if layout.magnetic.owners is not None:
+        if layout.is_cut and potential != ACCURATE:
+            raise InputError(f"interfaces cannot go with the {potential} potential on this mesh")
+        if layout.mesh.uniform_along is not None:
             raise InputError("mesh.uniform_along cannot go with the quadratic potential")
         if potential == ACCURATE and (found := self._on_cells(Ms)):
             return found

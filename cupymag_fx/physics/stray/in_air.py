@@ -18,11 +18,11 @@ from cupymag_fx.ranks import on_first_rank
 
 
 def as_tetrahedra(layout: Layout) -> tuple[Mesh, sparse.csr_array]:
-    """In reduced lengths, with the map from the merged nodes to its own."""
-    mesh = replace(layout.mesh, points=layout.mesh.points / layout.length)
-    merged = layout.prolongation.indices[layout.prolongation.indptr[:-1]]
+    """In reduced lengths, with the map from the layout's sides to its own nodes."""
+    mesh = replace(layout.cut, points=layout.cut.points / layout.length, origins=None, sides=None)
+    merged = layout.node_of_side[layout.from_sides.indices[layout.from_sides.indptr[:-1]]]
     body, spread = air.as_tetrahedra(mesh, np.argsort(np.argsort(merged, kind="stable")))
-    return body, sparse.csr_array(spread @ layout.prolongation)
+    return body, sparse.csr_array(spread @ layout.from_sides)
 
 
 def _side_by_side(components: list[sparse.csr_array]) -> BlockMatrix:

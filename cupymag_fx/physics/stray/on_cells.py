@@ -33,10 +33,19 @@ _SMALL = 4e6  # points, which are never too many
 
 @dataclass(frozen=True)
 class _Sheets:
-    """Facets across which Ms changes."""
+    """Facets across which Ms or m changes."""
 
     facets: np.ndarray
     jumps: np.ndarray  # (facets, 3): the density is m times this
+    # The two sides of a cut have one sheet: the facets that stand for all, and for each corner of
+    # any facet, its place among theirs.
+    leading: np.ndarray
+    corners: np.ndarray
+
+    def folded(self, densities: sparse.csr_array) -> sparse.csr_array:
+        where = self.corners.ravel(), np.arange(self.corners.size)
+        shape = 3 * len(self.leading), self.corners.size
+        return sparse.csr_array((np.ones(self.corners.size), where), shape) @ densities
 
 
 def _shares_of_jumps(
@@ -60,7 +69,8 @@ def _shares_of_jumps(
     return shares
 
 
-def _sheets(mesh: Mesh, Ms: np.ndarray, merged: np.ndarray) -> _Sheets:
+def _sheets(mesh: Mesh, Ms: np.ndarray, of_m: np.ndarray, merged: np.ndarray) -> _Sheets:
+    """Each node has its side `of_m`, and its `merged` node."""
     values = np.unique(Ms[Ms > 0])
     sides = [surfaces.boundary(mesh, mesh.cells[Ms == value]) for value in values]
     facets = np.concatenate([side.facets for side in sides])
@@ -73,14 +83,23 @@ def _sheets(mesh: Mesh, Ms: np.ndarray, merged: np.ndarray) -> _Sheets:
     tree = KDTree(centres, boxsize=box)
     first, second = tree.query_pairs(1e-6 * math.sqrt(sizes.min()), output_type="ndarray").T
     nodes = np.sort(merged[facets], axis=1)
-    is_same = (nodes[first] == nodes[second]).all(axis=1)
+    is_twin = (nodes[first] == nodes[second]).all(axis=1)
+    first, second = first[is_twin], second[is_twin]
+    is_same = (np.sort(of_m[facets[first]]) == np.sort(of_m[facets[second]])).all(axis=1)
     jumps[first[is_same]] += jumps[second[is_same]]
     jumps[second[is_same]] = 0
     is_alone = np.ones(len(facets), bool)
-    is_alone[first[is_same]] = is_alone[second[is_same]] = False
+    is_alone[first] = is_alone[second] = False
     jumps[is_alone] *= _shares_of_jumps(mesh, Ms, facets[is_alone], jumps[is_alone])[:, None]
     is_kept = np.linalg.norm(jumps, axis=1) > 1e-6 * values[0]
-    return _Sheets(facets[is_kept], jumps[is_kept])
+    first, second = first[~is_same], second[~is_same]
+    is_leading = is_kept.copy()
+    is_leading[second] = False
+    corners = 3 * (np.cumsum(is_leading) - 1)[:, None] + np.arange(3)
+    arms = mesh.points[facets] - mesh.points[facets].mean(axis=1, keepdims=True)
+    twins = np.abs(arms[second, :, None] - arms[first, None]).sum(axis=3).argmin(axis=2)
+    corners[second] = np.take_along_axis(corners[first], twins, axis=1)
+    return _Sheets(facets[is_kept], jumps[is_kept], facets[is_leading], corners[is_kept])
 
 
 def _by_node(sheets: _Sheets) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
@@ -99,7 +118,7 @@ def _by_node(sheets: _Sheets) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]
     values = np.einsum("nx,nx->n", jumps[rows], directions[corners[rows], :, slots])
     where = rows, numbers[corners[rows], slots]
     densities = sparse.csr_array((values, where), (len(jumps), int(is_used.sum())))
-    return nodes[np.nonzero(is_used)[0]], directions.mT[is_used], densities
+    return nodes[np.nonzero(is_used)[0]], directions.mT[is_used], sheets.folded(densities)
 
 
 def _frame(points: np.ndarray, is_open: bool) -> np.ndarray:
@@ -201,7 +220,8 @@ class CellPotential(Replicated):
         lattice = charges.lattice
         self._charges = charges
         from_nodes = charges.from_nodes
-        self._sheets = _sheets(mesh, charges.Ms, from_nodes.indices[from_nodes.indptr[:-1]])
+        of_m = from_nodes.indices[from_nodes.indptr[:-1]]
+        self._sheets = _sheets(mesh, charges.Ms, of_m, self._layout.node_of_side[of_m])
         self._nodes, self._directions, densities = _by_node(self._sheets)
         is_outside = np.ones(len(mesh.points), bool)
         is_outside[mesh.cells[mesh.regions == MAGNET]] = False
@@ -211,7 +231,7 @@ class CellPotential(Replicated):
         sets = [Spread.of(charges.solids, lattice.spacing)]
         maps = [sparse.eye_array(solids, self._count, format="csr")]
         if len(self._nodes):
-            sets.append(Spread.of(Simplices(mesh.points[self._sheets.facets]), lattice.spacing))
+            sets.append(Spread.of(Simplices(mesh.points[self._sheets.leading]), lattice.spacing))
             maps.append(
                 densities @ sparse.eye_array(len(self._nodes), self._count, k=solids, format="csr")
             )

@@ -155,9 +155,9 @@ class _NearPairs:
 
 class GridPotential(Replicated):
     def __init__(
-        self, layout: Layout, backend: Backend, Ms: np.ndarray, is_plain: bool = False
+        self, layout: Layout, backend: Backend, Ms: np.ndarray, is_plain: bool, film: float
     ) -> None:
-        """`Ms` is each cell's. A plain one has neither folds nor the term for thin films."""
+        """`Ms` is each cell's. A plain one has no folds. `film` weighs the term for thin films."""
         assert layout.lattice
         super().__init__(layout)
         mesh = layout.mesh
@@ -166,7 +166,11 @@ class GridPotential(Replicated):
         self._lowest = np.minimum(*positions[mesh.cells.T[[0, 6]]])
         on_grid = np.zeros(counts)
         on_grid[tuple(self._lowest.T)] = Ms
-        faces = [np.argwhere(_jumps(on_grid, a, mesh.periodic[a])) for a in range(3)]
+        self._sides = layout.from_sides.indices[layout.cut.cells]
+        self._cuts = [self._cuts_across(axis) for axis in range(3)]
+        faces = [
+            np.argwhere(_jumps(on_grid, a, mesh.periodic[a]) | self._cuts[a]) for a in range(3)
+        ]
         self._block = block = self._cheapest_block(faces, is_plain)
         coulomb = Coulomb(self._spacing, block.sizes, mesh.periodic)
         self._count = block.size
@@ -178,10 +182,14 @@ class GridPotential(Replicated):
             self._count += len(faces[axis])
         near = self._near_pairs(coulomb, faces) if block.folded else []
         self._film = None
-        if not is_plain:
-            corners = layout.prolongation.indices[mesh.cells]
+        if film:
             self._film = thin_films.variance(
-                on_grid, self._lowest, corners, self._spacing, mesh.periodic, self._count
+                film**0.5 * on_grid,
+                self._lowest,
+                self._sides,
+                self._spacing,
+                mesh.periodic,
+                self._count,
             )
         if self._film:
             near.append(self._film.energy)
@@ -197,6 +205,22 @@ class GridPotential(Replicated):
         )
         method = f"FFT of cell and face charges in {len(block.channels)} channels"
         self.system = Precorrected(backend, method, spectral, self._in_two_parts(near))
+
+    def _cuts_across(self, axis: int) -> np.ndarray | bool:
+        """Whether m has two values on each face, in the order of `_jumps`."""
+        layout = self._layout
+        if not layout.is_cut:
+            return False
+        assert layout.lattice
+        cells = np.flatnonzero(layout.mesh.regions == MAGNET)
+        heights = self._corners(cells)[..., axis]
+        shape = layout.lattice[0] + _AXES[axis] * (not layout.mesh.periodic[axis])
+        sums = np.full((2, *shape), -1)
+        for side in (0, 1):
+            places = (self._lowest[cells] + side * _AXES[axis]) % shape
+            squares = self._sides[cells].astype(np.int64) ** 2
+            sums[side, *places.T] = (squares * (heights == side)).sum(axis=1)
+        return (sums[0] != sums[1]) & (sums >= 0).all(axis=0)
 
     def _cost(self, block: _Block, faces: list[np.ndarray]) -> float:
         """In values of a transform. Folding must gain clearly, since it is not exact."""
@@ -269,7 +293,7 @@ class GridPotential(Replicated):
         wraps = block.periodic[axis]
         on_grid = np.zeros(block.cells)
         on_grid[tuple(self._lowest.T)] = Ms
-        has_jump = _jumps(on_grid, axis, wraps)
+        has_jump = _jumps(on_grid, axis, wraps) | self._cuts[axis]
         has_channel = any(piece.kind == axis for channel in block.channels for piece in channel)
         found = []
         for side in (0, 1):
@@ -301,7 +325,7 @@ class GridPotential(Replicated):
         return positions[self._layout.mesh.cells[cells]] - self._lowest[cells, None]
 
     def charges(self, Ms: np.ndarray) -> BlockMatrix:
-        corners = self._layout.prolongation.indices[self._layout.mesh.cells]
+        corners = self._sides
         cells = np.flatnonzero(Ms)
         slots, _ = self._block.slots(CELL, self._lowest[cells])
         outward = (2 * self._corners(cells) - 1) * (self._spacing.prod() / self._spacing / 4)

@@ -33,7 +33,7 @@ class Potential(ABC):
 
     @abstractmethod
     def charges(self, Ms: np.ndarray) -> BlockMatrix:
-        """From m by merged node to all the system's right side, given each cell's share of Ms."""
+        """From m by side to all the system's right side, given each cell's share of Ms."""
 
     @abstractmethod
     def operators(self, charges: BlockMatrix) -> tuple[BlockMatrix, BlockMatrix]:
@@ -52,7 +52,7 @@ class Replicated(Potential):
         starts = np.r_[0, np.cumsum(np.bincount(rows, minlength=height))]
         mixing = np.eye(3)[:, None]
         values = values.take(order, axis=0)
-        return BlockMatrix(starts, columns[order], values, mixing, self._layout.all.total)
+        return BlockMatrix(starts, columns[order], values, mixing, len(self._layout.node_of_side))
 
     def operators(self, charges: BlockMatrix) -> tuple[BlockMatrix, BlockMatrix]:
         nodes = self._layout.magnetic

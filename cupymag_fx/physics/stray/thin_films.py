@@ -24,6 +24,11 @@ class Variance:
     energy: Entries  # between them
 
 
+def share(hardness: float) -> float:
+    """A soft film has no anisotropy to cancel, and the term would only stiffen its coarse cells."""
+    return float(np.clip((hardness - 0.02) / 0.04, 0, 1))
+
+
 def _runs(is_magnetic: np.ndarray, axis: int, wraps: bool, longest: int) -> np.ndarray:
     """At each cell where a layer starts, its cells along the axis; 0 elsewhere, or if too many."""
     widths = [(1, longest) if other == axis else (0, 0) for other in range(3)]

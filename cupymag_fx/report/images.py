@@ -1,0 +1,32 @@
+"""A colour for each cell, as a slice across z."""
+
+import base64
+from typing import Any
+
+import numpy as np
+import scipy
+
+from cupymag_fx.mesh.mesh import MAGNET, Mesh
+
+_GREY = 2 / 3
+
+
+def of_cells(
+    mesh: Mesh, colours: np.ndarray, pixels: int, caption: str, through: int | None = None
+) -> dict[str, Any]:
+    """`through` is a cell that the slice must meet, if not that of the domains."""
+    from cupymag_fx.output.domains import Slice
+
+    centres = mesh.centroids()
+    cut = Slice(mesh, None if through is None else centres[through, 2])
+    x, y, _ = cut.sample(np.zeros(mesh.points.shape), pixels)
+    places = np.column_stack([x.ravel() / 1e9, y.ravel() / 1e9, np.full(x.size, cut.z)])
+    cells = np.flatnonzero(mesh.regions == MAGNET)
+    nearest = cells[scipy.spatial.KDTree(centres[cells]).query(places)[1]]
+    shown = np.where(cut.is_magnetic(pixels).reshape(-1, 1), colours[nearest], _GREY)
+    return {
+        "shape": x.shape,
+        "size": np.ptp(cut.limits, axis=1).tolist(),
+        "rgb": base64.b64encode(np.rint(255 * shown).astype(np.uint8).tobytes()).decode(),
+        "caption": f"{caption} At z = {1e9 * cut.z:.3g} nm.",
+    }
