@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -17,8 +17,11 @@ from cupymag_fx.physics import Evaluation
 from cupymag_fx.ranks import on_first_rank
 from cupymag_fx.solvers.landscape import ignore
 from cupymag_fx.solvers.modes import Spectrum
-from cupymag_fx.studies import saved_states, stages
+from cupymag_fx.studies import stages
 from cupymag_fx.studies.engine import Basis, Engine
+
+if TYPE_CHECKING:
+    from cupymag_fx.studies.barrier import LowestPath
 
 type Field = Sequence[float | str] | np.ndarray
 
@@ -78,14 +81,11 @@ class Simulation:
         self, m: Callable[[np.ndarray], Any] | Sequence[float] | np.ndarray | str | Path
     ) -> None:
         """From one vector, an array (3, n), a function of x (3, n) or a file. It is normalised."""
+        self._engine.set_magnetisation(self._as_state(m))
+
+    def _as_state(self, m: Any) -> np.ndarray:
         if isinstance(m, str | Path):
-            path = Path(m)
-            mesh = self._engine.mesh
-            found = on_first_rank(
-                self._model.backend.comm,
-                lambda: saved_states.on_mesh(path, mesh, self._engine.case.config.mesh),
-            )
-            m = found[self._readout.nodes.mesh_nodes].T
+            return self._engine.on_nodes(Path(m))
         value = m(self.points) if callable(m) else m
         count = self._readout.nodes.total
         try:
@@ -94,7 +94,7 @@ class Simulation:
             raise InputError(
                 f"the magnetisation must have the shape (3,) or (3, {count})"
             ) from None
-        self._engine.set_magnetisation(np.column_stack([x, y, z]))
+        return np.column_stack([x, y, z])
 
     def save(self, path: str | Path) -> None:
         """Write m as .ovf, .vtu or .h5."""
@@ -150,6 +150,20 @@ class Simulation:
         """Relax, and find the lowest modes: `frequencies` in Hz, and `shapes` (count, 3, n)."""
         self._relax(spec := validate(studies.Modes, {"count": count, "field": field}, Path()))
         return self._engine.spectrum(spec.count, ignore)
+
+    def barrier(self, to: Any, field: Field = studies.ZERO) -> "LowestPath":
+        """Relax both ends, and find the lowest path to `to`, which is anything that a config's
+        `initial` or `set_magnetization` takes. The simulation keeps the first state."""
+        from cupymag_fx.studies.barrier import Barrier
+
+        engine = self._engine
+        is_plain = not isinstance(to, str | Mapping)
+        given = {"to": (1, 0, 0) if is_plain else to, "field": field}
+        spec = validate(studies.Barrier, given, Path.cwd())
+        engine.case.config.require_fit(spec)
+        return Barrier(engine, spec, to=self._as_state(to) if is_plain else None).lowest_path(
+            ignore
+        )
 
     def advance(
         self,

@@ -1,5 +1,10 @@
-"""Hysteresis loops and domain pictures around a cuboid, a sphere and an ellipsoid in Ni50Fe50."""
+"""Needles, stripes and needles again around three defects in Ni50Fe50.
 
+The cell is thirty walls wide. To afford that it is one layer of cells thick and repeats along z, so
+each defect is the column of its section. `shapes.py 20` takes cells of 20 nm in place of 40.
+"""
+
+import sys
 from pathlib import Path
 
 from cupymag_fx import Simulation
@@ -7,30 +12,33 @@ from cupymag_fx import Simulation
 NM = 1e-9
 
 
-def loops(output, scale=1.0, step=100):
-    unit = scale * NM
-    defects = {
-        "cuboid": {"size": [80 * unit, 80 * unit, 60 * unit]},
-        "sphere": {"radius": 45 * unit},
-        "ellipsoid": {"radii": [40 * unit, 80 * unit, 30 * unit]},
+def defect(shape, size):
+    return {
+        "cuboid": {"shape": "cuboid", "size": [800 * NM, 800 * NM, size]},
+        "sphere": {"shape": "cylinder", "radius": 450 * NM, "height": size},
+        "ellipsoid": {"shape": "cylinder", "radii": [640 * NM, 320 * NM], "height": size},
+    }[shape]
+
+
+def config(shape, size=40 * NM, width=10240 * NM, step=20, **material):
+    study = {"kind": "hysteresis", "start": [10 * step, 0, 0], "stop": [-200 * step, 0, 0]}
+    return {
+        "material": {"preset": "Ni50Fe50"} | material,
+        "magnetoelastic": False,
+        "mesh": {"box": [width, width, size], "size": size, "defects": [defect(shape, size)]},
+        "body": {"demag_factors": [0, 0, 1]},
+        "study": study | {"step": step, "stop_below": -0.9},
     }
-    summaries = {}
-    for shape, dimensions in defects.items():
-        mesh = {"box": [480 * unit, 480 * unit, 120 * unit], "size": 10 * NM, "potential": "linear"}
-        mesh["cell"] = "hex" if shape == "cuboid" else "tet"
-        mesh["defects"] = [{"shape": shape, **dimensions}]
-        study = {"kind": "hysteresis", "start": [20 * step, 0, 0], "stop": [-20 * step, 0, 0]}
-        config = {
-            "material": {"preset": "Ni50Fe50"},
-            "mesh": mesh,
-            "body": {"demag_factors": [0, 0, 1]},
-            "study": study | {"step": 2 * step, "loop": True, "refine": step / 4},
-            "solver": {"torque": 3},
-        }
-        summaries[shape] = Simulation.from_dict(config).run(Path(output) / shape, resume=True)
-    return summaries
+
+
+def reversal(output, shape, **changes):
+    return Simulation.from_dict(config(shape, **changes)).run(Path(output) / shape, resume=True)
 
 
 if __name__ == "__main__":
-    for shape, summary in loops("results/shapes").items():
-        print(f"{shape}: coercivity {summary['coercivity']} A/m, remanence {summary['remanence']}")
+    size = float(sys.argv[1]) if sys.argv[1:] else 40.0
+    for shape in sys.argv[2:] or ("cuboid", "sphere", "ellipsoid"):
+        summary = reversal(f"results/shapes-{size:g}nm", shape, size=size * NM)
+        print(
+            f"{shape}: coercivity {summary['coercivity']:.0f} A/m", summary["seconds"], flush=True
+        )

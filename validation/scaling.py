@@ -125,7 +125,7 @@ def periodic() -> None:
     """An evaluation with the default potential, against one with the linear."""
     for cell, nodes in (("hex", 65_536), ("tet", 12_000)):
         for is_coupled in (False, True):
-            config = problems.config(cell, nodes) | {"magnetoelastic": is_coupled}
+            config: Any = problems.config(cell, nodes) | {"magnetoelastic": is_coupled}
             seconds = []
             for potential in ("linear", "accurate"):
                 sim = _set_up(config | {"mesh": config["mesh"] | {"potential": potential}})[0]

@@ -12,7 +12,7 @@ from cupymag_fx.assembly.symbols import QUADRATURE_DEGREE
 from cupymag_fx.backends.blocks import BlockMatrix, side_by_side
 from cupymag_fx.mesh.facing import Pairs, picking
 from cupymag_fx.mesh.layout import Layout
-from cupymag_fx.mesh.mesh import MAGNET
+from cupymag_fx.mesh.mesh import MAGNET, Mesh
 from cupymag_fx.mesh.surfaces import Surface
 
 
@@ -28,23 +28,37 @@ class Rule:
     integrate: BlockMatrix  # its transpose, onto this rank's nodes
 
 
-def quadrature(layout: Layout) -> Rule:
-    cell_type = basix.CellType[layout.mesh.cell_name]
+def shape_functions(
+    mesh: Mesh, cells: np.ndarray, unit: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """At the Gauss points, with corners in Basix's order: their values (points, corners), their
+    slopes (cells, points, 3, corners), and the weights (cells, points)."""
+    cell_type = basix.CellType[mesh.cell_name]
     reference, weights = basix.make_quadrature(cell_type, QUADRATURE_DEGREE)
-    element = basix.create_element(basix.ElementFamily.P, cell_type, 1)
-    table = element.tabulate(1, reference)[..., 0]
+    table = basix.create_element(basix.ElementFamily.P, cell_type, 1).tabulate(1, reference)[..., 0]
+    corners = mesh.points[basix_order(mesh.cells[cells])] / unit
+    arms = corners - corners[:, :1]
+    is_uniform = len(cells) and np.abs(arms - arms[0]).max() < 1e-9 * np.abs(arms[0]).max()
+    local = table[1:].transpose(1, 0, 2)
+    jacobians = local @ (arms[:1] if is_uniform else arms)[:, None]
+    slopes = np.linalg.solve(jacobians, local[None])
+    shape = len(cells), len(weights)
+    weights = np.broadcast_to(np.abs(np.linalg.det(jacobians)) * weights, shape)
+    return table[0], np.broadcast_to(slopes, (*shape, *local.shape[1:])), weights
+
+
+def quadrature(layout: Layout) -> Rule:
     cells = layout.local_cells(MAGNET)
     nodes = basix_order(layout.cut.cells[cells])
-    corners = layout.cut.points[nodes]
-    jacobians = np.einsum("rqk,ckx->cqrx", table[1:], corners / layout.length)
-    slopes = np.linalg.solve(jacobians, table[1:].transpose(1, 0, 2)[None])
-    shapes = np.broadcast_to(table[0][:, None], (*slopes.shape[:2], 1, slopes.shape[3]))
+    values, slopes, weights = shape_functions(layout.cut, cells, layout.length)
+    points = len(values)
+    shapes = np.broadcast_to(values[:, None], (*slopes.shape[:2], 1, slopes.shape[3]))
     channels = np.concatenate([shapes, slopes], axis=2).transpose(0, 1, 3, 2).reshape(-1, 4)
 
     # A row may name one merged node twice; the product sums such entries like any others.
     magnetic = layout.magnetic
-    count = len(cells) * len(weights)
-    corner_nodes = np.repeat(nodes, len(weights), axis=0).ravel()
+    count = len(cells) * points
+    corner_nodes = np.repeat(nodes, points, axis=0).ravel()
     merged = layout.from_magnetic()[corner_nodes]
     entries = merged.tocoo()
     evaluate = BlockMatrix(
@@ -57,10 +71,10 @@ def quadrature(layout: Layout) -> Rule:
     )
     rows = np.arange(magnetic.total)[magnetic.owned]
     return Rule(
-        points=np.einsum("qk,ckx->cqx", table[0], corners).reshape(-1, 3),
-        phases=np.repeat(layout.phases.of_cell[cells], len(weights)),
-        weights=(np.abs(np.linalg.det(jacobians)) * weights).ravel(),
-        is_owned=np.repeat(layout.cell_ranks[cells] == layout.comm.rank, len(weights)),
+        points=(values @ layout.cut.points[nodes]).reshape(-1, 3),
+        phases=np.repeat(layout.phases.of_cell[cells], points),
+        weights=weights.ravel(),
+        is_owned=np.repeat(layout.cell_ranks[cells] == layout.comm.rank, points),
         evaluate=evaluate,
         integrate=evaluate.transposed().take(rows, np.arange(count)),
     )

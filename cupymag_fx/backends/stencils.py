@@ -156,8 +156,8 @@ class StencilMatrix:
         """Over the cells, and about how far any lies from it."""
         counts = self.grid.cell_counts
         if self.recipes is None or self.recipes.ndim == 1:
-            counts = counts if self.recipes is None else np.bincount(self.recipes, counts)
-            mean = np.average(self.by_element, axis=0, weights=counts)
+            weights: Any = counts if self.recipes is None else np.bincount(self.recipes, counts)
+            mean = np.average(self.by_element, axis=0, weights=weights)
             return mean, np.abs(self.by_element - mean).max()
         recipe = np.average(self.recipes, axis=0, weights=counts)
         spread = np.abs(self.recipes - recipe).max() * np.abs(self.by_element).max()

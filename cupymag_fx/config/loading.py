@@ -48,6 +48,10 @@ class Case:
         data["mesh"].get("map", {}).pop("file", None)
         if isinstance(config.initial, Path):
             data["initial"] = "a saved state"
+        dumped = [*data.get("earlier_stages", ()), data.get("study")]
+        for stage, own in zip((*self.earlier, config.study), dumped):
+            if isinstance(getattr(stage, "to", None), Path):
+                own["to"] = "a saved state"
         if isinstance(config.study, Dynamics):
             data["solver"] = {"alpha": config.alpha}
         if self.cupymag:

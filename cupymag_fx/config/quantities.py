@@ -121,6 +121,7 @@ def items(count: int) -> Callable[[Any], Any]:
 Number = Annotated[float, _in("")]
 Length = Annotated[float, _in("m")]
 Time = Annotated[float, _in("s")]
+Frequency = Annotated[float, _in("Hz")]
 Pressure = Annotated[float, _in("Pa")]
 EnergyDensity = Annotated[float, _in("J/m^3")]
 ExchangeStiffness = Annotated[float, _in("J/m")]

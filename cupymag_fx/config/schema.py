@@ -1,34 +1,26 @@
 """The whole config, with the `study`, `solver` and `output` sections."""
 
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     BeforeValidator,
     Field,
-    PlainValidator,
     TypeAdapter,
-    ValidationInfo,
     model_validator,
 )
 
 from cupymag_fx.config.functions import (
-    AS_DATA,
-    Function,
     Torque,
     UserFunction,
-    is_function,
-    parse_function,
 )
 from cupymag_fx.config.geometry import FACES, MeshSpec
 from cupymag_fx.config.interfaces import InterfaceEntry
 from cupymag_fx.config.material import Body, Material, Stress
 from cupymag_fx.config.microstructure import HOST, NOT_MAGNETIC
-from cupymag_fx.config.quantities import Number, Triple
-from cupymag_fx.config.section import Section, beside_config, choice
-from cupymag_fx.config.studies import Duration, Dynamics, FieldStep, Modes, Stage, Study, Vector
+from cupymag_fx.config.quantities import Number
+from cupymag_fx.config.section import Section, choice
+from cupymag_fx.config.studies import Duration, Dynamics, FieldStep, Modes, Stage, State, Study
 from cupymag_fx.errors import InputError, suggestion
-from cupymag_fx.forms import states
 
 CORE_TERMS = ("exchange", "anisotropy", "zeeman", "demag", "elastic")
 INTERFACE = "interface"
@@ -37,20 +29,6 @@ _METHODS = ("minimize", "gspm", "adaptive")
 _LEAST_TOLERANCE = {"double": 1e-13, "single": 3e-6}
 
 _flag = TypeAdapter(bool)
-_direction: TypeAdapter[Vector] = TypeAdapter(Triple[Number])
-
-
-def _initial(value: Any, info: ValidationInfo) -> Vector | Path | Function:
-    if isinstance(value, str | Path):
-        path = beside_config(value, info)
-        if path.exists() or str(value).lower() not in states.BUILT_IN:
-            return path
-    if is_function(value) or isinstance(value, str | Path):
-        return parse_function(value, info, library="states")
-    vector = _direction.validate_python(value)
-    if not any(vector):
-        raise ValueError("must not be the zero vector")
-    return vector
 
 
 def _check(value: Any) -> bool | str:
@@ -111,11 +89,7 @@ class Config(Section):
     interfaces: tuple[InterfaceEntry, ...] = ()
     terms: tuple[UserFunction, ...] = ()
     torques: tuple[Torque, ...] = ()
-    initial: Annotated[Vector | Path | Function, PlainValidator(_initial), AS_DATA] = (
-        1.0,
-        0.0,
-        0.0,
-    )
+    initial: State = (1.0, 0.0, 0.0)
     study: Study | None = None
     solver: Solver = Solver()
     output: Output = Output()
@@ -198,6 +172,15 @@ class Config(Section):
             not self.solver.stability_check or (self.torques and stage.torques)
         ):
             raise InputError("study.max_step: it needs solver.stability_check, and no torques")
+        asked = [key for key in ("sensitivities", "thermal") if getattr(stage, key, None)]
+        for name in asked or ["a barrier"] * (stage.kind == "barrier"):
+            if self.torques and stage.torques:
+                raise InputError(
+                    f"the torque '{self.torques[0].name}' has no energy, so it cannot go with "
+                    f"{name}; set study.torques to false"
+                )
+            if self.solver.precision != "double":
+                raise InputError(f"solver.precision: single cannot go with {name}")
         is_undamped = not any(map(self.alpha_of, self.in_mesh))
         if isinstance(stage, Dynamics):
             stage.require_few_steps(self.solver.dt)

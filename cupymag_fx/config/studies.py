@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -16,9 +17,10 @@ from pydantic import (
 )
 
 from cupymag_fx.config.functions import AS_DATA, Function, is_function, parse_function
-from cupymag_fx.config.quantities import FieldStrength, Number, Temperature, Time, Triple
-from cupymag_fx.config.section import Section, pick
+from cupymag_fx.config.quantities import FieldStrength, Frequency, Number, Temperature, Time, Triple
+from cupymag_fx.config.section import Section, beside_config, pick
 from cupymag_fx.errors import InputError
+from cupymag_fx.forms import states
 
 type Vector = tuple[float, float, float]
 ZERO = (0.0, 0.0, 0.0)
@@ -29,6 +31,7 @@ MAX_MODES = 1000
 Duration = Annotated[Time, Field(gt=0)]
 FieldStep = Annotated[FieldStrength, Field(gt=0)]
 
+_direction: TypeAdapter[Vector] = TypeAdapter(Triple[Number])
 _field_vector: TypeAdapter[Vector] = TypeAdapter(Triple[FieldStrength])
 
 
@@ -39,6 +42,22 @@ def _applied_field(value: Any, info: ValidationInfo) -> Vector | Function:
 
 
 AppliedField = Annotated[Vector | Function, PlainValidator(_applied_field), AS_DATA]
+
+
+def _state(value: Any, info: ValidationInfo) -> Vector | Path | Function:
+    if isinstance(value, str | Path):
+        path = beside_config(value, info)
+        if path.exists() or str(value).lower() not in states.BUILT_IN:
+            return path
+    if is_function(value) or isinstance(value, str | Path):
+        return parse_function(value, info, library="states")
+    vector = _direction.validate_python(value)
+    if not any(vector):
+        raise ValueError("must not be the zero vector")
+    return vector
+
+
+State = Annotated[Vector | Path | Function, PlainValidator(_state), AS_DATA]
 
 
 def _require_few_rows(count: float, cause: str) -> None:
@@ -62,6 +81,24 @@ class Modes(Stage):
     count: Annotated[int, Field(gt=0, le=MAX_MODES)] = 10
 
 
+class Barrier(Stage):
+    kind: Literal["barrier"] = "barrier"
+    field: Triple[FieldStrength] = ZERO
+    to: State
+
+
+class Thermal(Section):
+    temperature: Annotated[Temperature, Field(gt=0)]
+    time: Duration = 1.0
+    attempt_frequency: Annotated[Frequency, Field(gt=0)] = 1e9
+
+    @model_validator(mode="after")
+    def _attempts(self) -> Self:
+        if not 1 < self.time * self.attempt_frequency < math.inf:
+            raise ValueError("the time must be longer than one attempt, 1/attempt_frequency")
+        return self
+
+
 class Hysteresis(Stage):
     kind: Literal["hysteresis"]
     start: Triple[FieldStrength] | None = None
@@ -72,6 +109,8 @@ class Hysteresis(Stage):
     stop_below: Annotated[Number, Field(ge=-1, le=1)] | None = None
     refine: FieldStep | None = None
     max_step: FieldStep | None = None
+    sensitivities: bool = False
+    thermal: Thermal | None = None
 
     @model_validator(mode="after")
     def _moves(self) -> Self:
@@ -140,6 +179,7 @@ STUDIES: dict[str, type[Stage]] = {
     "hysteresis": Hysteresis,
     "dynamics": Dynamics,
     "modes": Modes,
+    "barrier": Barrier,
 }
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline, make_interp_spline
 
 from cupymag_fx.config.loading import Case
-from cupymag_fx.config.studies import Dynamics, Hysteresis, Modes
+from cupymag_fx.config.studies import Barrier, Dynamics, Hysteresis, Modes
 from cupymag_fx.forms import MU0
 from cupymag_fx.output import folder, table
 from cupymag_fx.studies.resuming import runs_of
@@ -82,6 +82,10 @@ def _of_curve(summary: dict[str, Any]) -> dict[str, Result]:
     for key in ("loop_area", "energy_product"):
         if summary.get(key) is not None:
             results[key] = Result(summary[key], "J/m³", 0, spread(key), is_headline=False)
+    if (heated := summary.get("thermal_coercivity")) is not None:
+        results["thermal_coercivity"] = Result(heated, "A/m", 0, 3e-4 * summary["coercivity"])
+    for key, value in (summary.get("logarithmic_sensitivities") or {}).items():
+        results[f"dlnHc/dln({key})"] = Result(value, "", 1, 2e-3, is_headline=False)
     return results
 
 
@@ -98,6 +102,9 @@ def read(case: Case, path: Path) -> Outcome:
         results = _of_curve(summary)
         if not any(result.is_headline for result in results.values()):
             results |= final
+    elif isinstance(stage, Barrier):
+        results = {"barrier": Result(summary["barrier"], "J")}
+        switched = int(rows["E_total"].argmax()) + 1
     elif isinstance(stage, Modes):
         results = {f"frequency{k}": Result(f, "Hz") for k, f in enumerate(summary["frequencies"])}
     elif isinstance(stage, Dynamics):
@@ -116,6 +123,6 @@ def read(case: Case, path: Path) -> Outcome:
         gamma = max(material.gamma for material in last.config.in_mesh)
         rate = gamma * MU0 * np.median(rows["torque"][: max(2, switched)])
         swing = float(rate * np.diff(rows["t"]).max())
-    way = dict(zip(map(tuple, keys), m))
+    way = {} if isinstance(stage, Barrier) else dict(zip(map(tuple, keys), m))
     is_uniform = bool(rows["max_angle"][0] < _UNIFORM)
     return Outcome(results or final, whole, angle, way, swing, len(m), is_uniform)

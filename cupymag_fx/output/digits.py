@@ -41,3 +41,8 @@ def loop_figures(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
             low, high = summary[f"{key}_bounds"]
             error = max(value - low, high - value, 1e-3 * value)
             yield key.replace("_", " "), f"{with_error(value, error) if value else 0} J/m³"
+    for key, unit in (("barrier", "J"), ("thermal_coercivity", "A/m"), ("activation_volume", "m³")):
+        if (value := summary.get(key)) is not None:
+            yield key.replace("_", " "), f"{value:.4g} {unit}"
+    if ranked := list((summary.get("logarithmic_sensitivities") or {}).items())[:5]:
+        yield "d ln Hc / d ln p", ", ".join(f"{key} {value:+.2f}" for key, value in ranked)

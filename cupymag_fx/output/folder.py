@@ -16,6 +16,9 @@ SUMMARY = "summary.json"
 CURVE = "curve.png"
 DOMAINS = "domains.png"
 REPORT = "report.html"
+SADDLE = "saddle.vtu"
+SENSITIVITY = "sensitivity.vtu"
+THERMAL = "thermal.csv"
 SWEEP = "sweep.csv"
 CONVERGED = "converge.json"
 LEVELS = "levels.json"
@@ -23,7 +26,7 @@ _LOCK = ".lock"
 _RESULTS = (
     *(table.NAME, SUMMARY, CURVE, DOMAINS, fields.INDEX, modes.TABLE, modes.SHAPES, modes.PICTURE),
     *(f"{fields.FOLDER}/{fields.MESH}", f"{fields.FOLDER}/{fields.FRAMES}"),
-    *(REPORT, grains.MEANS, grains.ORIENTATIONS),
+    *(REPORT, SADDLE, SENSITIVITY, THERMAL, grains.MEANS, grains.ORIENTATIONS),
     *(cupymag.CURVE, cupymag.FIELDS, cupymag.STATE, checkpoint.JOURNAL, checkpoint.NAME),
 )
 

@@ -4,6 +4,7 @@ Other packages use the names below, and nothing else in here. Inside, everything
 `Units`, and a gradient is ∂Ψ/∂m_i, which is -w_i H_eff.
 """
 
+from cupymag_fx.physics.derivatives.by_parameters import Derivatives
 from cupymag_fx.physics.drive import Drive, UserFunctions
 from cupymag_fx.physics.evaluation import Evaluation, Gradient, Measurement
 from cupymag_fx.physics.fingerprints import Fingerprint, fingerprint, is_same
@@ -13,6 +14,7 @@ from cupymag_fx.physics.readout import Readout
 from cupymag_fx.physics.units import Units
 
 __all__ = [
+    "Derivatives",
     "Drive",
     "Evaluation",
     "Fingerprint",

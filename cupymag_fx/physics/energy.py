@@ -23,7 +23,7 @@ from cupymag_fx.physics.torques import Torques
 from cupymag_fx.physics.units import Units
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Programs:
     zeeman: Zeeman
     gradient: Program
@@ -56,6 +56,7 @@ class Energy:
         self._sums = Shared(home.backend, len(names) + 8)
         self.evaluations = 0
         self._has_been_finite = False
+        self._chosen: tuple[Any, Program, Launcher, Array] | None = None
         self._latest: Evaluation | None = None
         self._profile: Function | None = None
         self._signal: tuple[Function, Signal] | None = None
@@ -183,10 +184,17 @@ class Energy:
         self.require_latest(at)
         backend = self._home.backend
         graphs = self._gradients(self._programs.zeeman)
-        out = backend.zeros(at.m.shape)
-        total = sum((graphs[name] for name in names if name in graphs), np.zeros(3))
-        chosen = self._program("chosen_gradient", {"out": total})
-        Launcher(backend)(chosen, m=at.m, **self._numbers, out=out)
+        if self._chosen is None or self._chosen[0] != (self._programs, *names):
+            total = sum((graphs[name] for name in names if name in graphs), np.zeros(3))
+            chosen = self._program("chosen_gradient", {"out": total})
+            self._chosen = (
+                (self._programs, *names),
+                chosen,
+                Launcher(backend),
+                backend.zeros(at.m.shape),
+            )
+        _, chosen, run, out = self._chosen
+        run(chosen, m=at.m, **self._numbers, out=out)
         return self._home.nodes.gather(backend.download(out))
 
     def _not_finite(self, at: Evaluation) -> Exception:

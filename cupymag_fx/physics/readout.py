@@ -7,10 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from cupymag_fx.backends.protocol import Operator
+from cupymag_fx.config.schema import Config
+from cupymag_fx.forms.elasticity import MANDEL
 from cupymag_fx.kernels import Array
 from cupymag_fx.linalg.systems import System
 from cupymag_fx.mesh.layout import Layout
 from cupymag_fx.mesh.mesh import LAYER
+from cupymag_fx.physics.derivatives.by_parameters import Derivatives
+from cupymag_fx.physics.derivatives.states import Snapshot, States
 from cupymag_fx.physics.elastic.term import Elasticity
 from cupymag_fx.physics.energy import Energy
 from cupymag_fx.physics.evaluation import Evaluation, Measurement
@@ -122,6 +126,21 @@ class Readout:
         term = part.terms[-1]
         assert isinstance(term, Elasticity)
         return term.mean_strain(part.moments(term), lambda: part.solved()[term][0])
+
+    def snapshot(self, at: Evaluation) -> Snapshot:
+        layout = self._layout
+        m = self.on_mesh(at.m)
+        stray = self.spread(self.field_of(at, ["demag"]))
+        part = self._long_range[-1] if self._long_range else None
+        if not (part and isinstance(term := part.terms[-1], Elasticity)):
+            return Snapshot(m, stray, None, np.zeros(6), np.zeros(6))
+        u, mean, volume = term.deformation(*part.solved()[term], layout.all.total)
+        u = self.units.length * layout.on_mesh(layout.all, layout.all.gather(u))
+        work = self.units.volume * volume * np.square(MANDEL) * self.mean_strain(at)
+        return Snapshot(m, stray, u, mean, -work)
+
+    def derivatives(self, config: Config, field: Sequence[float], states: States) -> Derivatives:
+        return Derivatives(config, self._layout, self.units, field, states)
 
     @cached_property
     def _grain_moments(self) -> sparse.csr_array:

@@ -59,7 +59,7 @@ class Torques(Part):
             # Each material's field counts by its share of a node's moment.
             for own in np.unique(constants[places[name]], axis=0):
                 is_own = places[name] & (constants == own).all(axis=1)
-                share = 1
+                share: Any = 1
                 if not is_own[media.phases.is_magnetic].all():
                     share = home.sites.table(matter.moment_of(1.0 * is_own) / home.weights)[()]
                 given = {

@@ -11,6 +11,12 @@ from cupymag_fx.mesh.mesh import MAGNET, Mesh
 _GREY = 2 / 3
 
 
+def signed(values: np.ndarray) -> np.ndarray:
+    """From blue through white to red."""
+    shares = values / (np.abs(values).max() or 1)
+    return 1 - np.column_stack([-shares.clip(max=0), np.abs(shares), shares.clip(0)])
+
+
 def of_cells(
     mesh: Mesh, colours: np.ndarray, pixels: int, caption: str, through: int | None = None
 ) -> dict[str, Any]:

@@ -148,6 +148,18 @@ function still(parent, { shape: [rows, columns], size: [width, height], rgb, cap
   add(figure, "figcaption", caption);
 }
 
+function ranking(parent, pairs) {
+  const figure = add(parent, "figure"), middle = 0.72 * WIDTH;
+  const svg = shape(figure, "svg", { viewBox: `0 0 ${WIDTH} ${22 * pairs.length}`, role: "img" });
+  const unit = (0.25 * WIDTH) / Math.max(1e-9, ...pairs.map(([, value]) => Math.abs(value)));
+  pairs.forEach(([name, value], k) => {
+    const bar = { x: middle + Math.min(0, unit * value), y: 22 * k + 3, width: unit * Math.abs(value) };
+    shape(svg, "rect", { ...bar, height: 16, fill: COLOURS[value > 0 ? 1 : 0] });
+    shape(svg, "text", { x: 0, y: 22 * k + 15 }, `${name}: ${value.toFixed(2)}`);
+  });
+  add(figure, "figcaption", "d ln Hc / d ln p");
+}
+
 function facts(parent, pairs) {
   const list = add(parent, "dl");
   for (const [name, value] of pairs) {
@@ -161,6 +173,11 @@ function explorer(card, run) {
   const seriesOf = (table) => Object.entries(table).map(([name, y]) => ({ name, x: run.x, y }));
   const cursors = [chart(panels, seriesOf(run.m), run.label, "mean m", pick)];
   const show = run.pictures && domains(panels, run.pictures);
+  if (run.ranking?.length) ranking(panels, run.ranking);
+  if (run.barriers) {
+    const { H, barrier } = run.barriers;
+    chart(panels, [{ name: "barrier", x: H.map(Math.abs), y: barrier }], "|H| (A/m)", "energy (J)");
+  }
   for (const image of run.images || []) still(panels, image);
   const energies = seriesOf(run.energies);
   if (energies.length) cursors.push(chart(panels, energies, run.label, "energy (J)", pick));

@@ -9,7 +9,7 @@ import numpy as np
 import yaml
 
 from cupymag_fx.errors import InputError
-from cupymag_fx.mesh.mesh import Mesh
+from cupymag_fx.mesh.mesh import MAGNET, Mesh
 from cupymag_fx.output import checkpoint, digits, fields, folder, table
 from cupymag_fx.report import images
 
@@ -59,6 +59,8 @@ def _facts(summary: dict[str, Any]) -> list[list[str]]:
 def _curve(rows: dict[str, np.ndarray]) -> dict[str, Any]:
     H, m = (np.column_stack([rows[name + axis] for axis in "xyz"]) for name in "Hm")
     parts = {f"m{axis}": rows[f"m{axis}"] for axis in "xyz"}
+    if "path" in rows:
+        return {"label": "share of the path", "x": rows["path"], "m": parts}
     if rows["t"].any():
         return {"label": "t (ns)", "x": 1e9 * rows["t"], "m": parts}
     if not (arms := H - H[0]).any():
@@ -110,6 +112,27 @@ def _orientations(mesh: Mesh, material: dict[str, Any], pixels: int) -> dict[str
     return images.of_cells(mesh, colours / colours.max(axis=1, keepdims=True), pixels, caption)
 
 
+def _weakest_link(file: Path, mesh: Mesh, config: dict[str, Any], pixels: int) -> list[Any]:
+    if not (file.exists() and config):
+        return []
+    from cupymag_fx.interchange import vtk
+
+    data = vtk.read(file)
+    amplitude = np.linalg.norm(data.point_data["mode"], axis=1)[mesh.cells].mean(axis=1)
+    materials = [config["material"], *config["materials"].values()]
+    anisotropy = max(("Ku", "K1"), key=lambda key: max(abs(own[key]) for own in materials))
+    shown = {"The mode that starts the reversal, in red.": amplitude}
+    for key in (anisotropy, "A", "Ms"):
+        shown[f"Where more {key} raises the coercivity, in red, or lowers it, in blue."] = (
+            data.cell_data[key][0]
+        )
+    through = int((amplitude * (mesh.regions == MAGNET)).argmax())
+    return [
+        images.of_cells(mesh, images.signed(own), pixels, text, through)
+        for text, own in shown.items()
+    ]
+
+
 def describe(path: Path, name: str, budget: int) -> dict[str, Any]:
     """In about `budget` bytes."""
     file = path / folder.SUMMARY
@@ -121,6 +144,9 @@ def describe(path: Path, name: str, budget: int) -> dict[str, Any]:
     )
     if not (path / table.NAME).exists() or not len((rows := table.read(path / table.NAME))["t"]):
         return data
+    data["ranking"] = list((summary.get("logarithmic_sensitivities") or {}).items())[:12]
+    if (path / folder.THERMAL).exists():
+        data["barriers"] = {k: _numbers(v) for k, v in table.read(path / folder.THERMAL).items()}
     curve = _curve(rows)
     count = len(rows["t"])
     steepest = (
@@ -128,6 +154,9 @@ def describe(path: Path, name: str, budget: int) -> dict[str, Any]:
         if count > 1
         else 0
     )
+    if "path" in rows:
+        steepest = int(rows["E_total"].argmax())
+        rows |= {name: own - own[0] for name, own in rows.items() if name[:2] == "E_"}
     frames = [row for row in fields.rows_with_frames(path) if row < count]
     frames = _spaced(
         frames, max(2, budget // (6 * _LEAST_PIXELS**2)), {steepest, steepest + 1} & {*frames}
@@ -144,9 +173,10 @@ def describe(path: Path, name: str, budget: int) -> dict[str, Any]:
         try:
             mesh = checkpoint.load(path / checkpoint.NAME, with_rows=False).mesh
             data["pictures"] = _pictures(path, mesh, frames, pixels)
-            config = summary.get("config", {})
+            config: Any = summary.get("config", {})
+            data["images"] = _weakest_link(path / folder.SENSITIVITY, mesh, config, pixels)
             if config.get("mesh", {}).get("map"):
-                data["images"] = [_orientations(mesh, config["material"], 2 * pixels)]
+                data["images"].insert(0, _orientations(mesh, config["material"], 2 * pixels))
         except InputError as error:
             data["warnings"] = [*data["warnings"], f"no pictures: {error}"]
     return data

@@ -74,6 +74,10 @@ class Follower(Method):
         return self._trail.states | {name: self._array(name) for name in names}
 
     @property
+    def last(self) -> Array:
+        return self._trail.last
+
+    @property
     def last_field(self) -> Sequence[float]:
         return self._trail.fields[0]
 

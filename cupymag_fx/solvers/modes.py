@@ -4,7 +4,6 @@ A small tangent v obeys H v = -B dv/dt, where B v = w m × v / (γ μ0 Ms). ARPA
 eigenvalues ±i/ω of H⁻¹B. It runs on the host, and each solve with H on the backend.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -12,12 +11,10 @@ import numpy as np
 import scipy
 
 from cupymag_fx.errors import InputError, RunError
-from cupymag_fx.kernels import Real, Results, Sum, Vector, dot, pointwise
-from cupymag_fx.linalg import vectors
 from cupymag_fx.physics import Evaluation
-from cupymag_fx.solvers.landscape import Method, Watch
+from cupymag_fx.solvers.landscape import Watch
+from cupymag_fx.solvers.response import NotStable, Response
 
-_MAX_ITERATIONS = 5000
 _DENSE_NODES = 40
 
 type Map = Callable[[np.ndarray], np.ndarray]
@@ -29,52 +26,20 @@ class Spectrum:
     shapes: np.ndarray  # (modes, 3, nodes): m moves as Re(shape exp(2πi f t)); the largest is 1
 
 
-@pointwise
-def _mode_shift(q: Vector, p: Vector, w: Real, shift: Real) -> Results:
-    q = q + shift * w * p
-    return {"q": q, "pq": Sum(dot(p, q))}
-
-
-@pointwise
-def _mode_descend(x: Vector, r: Vector, p: Vector, q: Vector, step: Real) -> Results:
-    return {"x": x + step * p, "r": r - step * q}
-
-
-class ModeFinder(Method):
+class ModeFinder(Response):
     def _solve(self, at: Evaluation, b: np.ndarray, watch: Watch) -> np.ndarray:
-        """By CG, with H shifted by twice the torque that is left, for turns that cost nothing."""
-        run = self.run
         magnet = self.magnet
-        rounding = 100 * self.magnet.backend.epsilon
-        shift = max(2 * self.goal, 2e-8, rounding)
         size = np.abs(b).max() or 1.0
-        precondition = magnet.preconditioner(at)
-        wanted = max(1e-6, rounding)
-        with magnet.work.borrow(*[3] * 5) as (x, r, z, p, q):
+        with magnet.work.borrow(3, 3) as (x, r):
             magnet.scatter(b / size, r)
-            run(vectors.clear, x=x)
-            run(vectors.clear, x=p)
-            first = 0.0
-            rz = math.inf
-            for _ in range(_MAX_ITERATIONS):
-                precondition(r, z)
-                before = rz
-                rz = float(run(vectors.inner, x=r, y=z).read()[0])
-                if rz <= wanted**2 * (first := first or rz):
-                    watch(at)
-                    return size * magnet.gathered(x)
-                run(vectors.add_to, y=p, x=z, keep=rz / before)
-                magnet.curvature(at, p, q, wanted)
-                if (
-                    not (pq := float(run(_mode_shift, q=q, p=p, w=self.w, shift=shift).read()[0]))
-                    > 0
-                ):
-                    raise RunError(
-                        "the state is not a stable equilibrium, so it has no modes; switch "
-                        "solver.stability_check on, or lower solver.torque"
-                    )
-                run(_mode_descend, x=x, r=r, p=p, q=q, step=rz / pq)
-        raise RunError(f"a solve for the modes did not converge in {_MAX_ITERATIONS} iterations")
+            try:
+                self.solve(at, r, x, max(1e-6, 100 * magnet.backend.epsilon), watch)
+            except NotStable as error:
+                raise RunError(
+                    f"{error}, so it has no modes; switch solver.stability_check on, or lower "
+                    "solver.torque"
+                ) from None
+            return size * magnet.gathered(x)
 
     def _energy(self, at: Evaluation, v: np.ndarray) -> float:
         with self.magnet.work.borrow(3, 3) as (direction, product):

@@ -1,5 +1,7 @@
 """Moves on the unit spheres."""
 
+import numpy as np
+
 from cupymag_fx.kernels import Max, Real, Results, Sum, Vector, dot, pointwise, unit
 
 
@@ -18,3 +20,13 @@ def extent(direction: Vector, g: Vector) -> Results:
 def largest_gap(x: Vector, y: Vector) -> Max:
     """Squared."""
     return Max(dot(x - y, x - y))
+
+
+@pointwise
+def overlap(x: Vector, y: Vector, w: Real) -> Sum:
+    return Sum(w * dot(x, y))
+
+
+def unit_rows(vectors: np.ndarray) -> np.ndarray:
+    """On the host."""
+    return vectors / np.sqrt(np.einsum("ij,ij->i", vectors, vectors))[:, None]

@@ -4,7 +4,7 @@ import logging
 import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -115,10 +115,14 @@ class Engine:
         self.method = Method(self.model, config.solver)
         self.clock = Clock()
         with blaming("initial"):
-            self.set_magnetisation(self._on_nodes(initial))
+            self.set_magnetisation(self.on_nodes(initial))
 
-    def _on_nodes(self, initial: Any) -> np.ndarray:
+    def on_nodes(self, initial: Any) -> np.ndarray:
+        """A config's state, or one on the mesh's nodes."""
         nodes = self.readout.nodes
+        if isinstance(path := initial, Path):
+            read = partial(saved_states.on_mesh, path, self.mesh, self.case.config.mesh)
+            initial = on_first_rank(self.model.backend.comm, read)
         if not isinstance(initial, Function):
             return initial[nodes.mesh_nodes] if np.ndim(initial) == 2 else np.array(initial)
         values = self.functions.at_nodes(initial)
@@ -129,14 +133,17 @@ class Engine:
         m[nodes.serial_order] = values.T
         return self.model.backend.comm.bcast(m)
 
-    def set_magnetisation(self, m: np.ndarray) -> None:
+    def unit_state(self, m: np.ndarray) -> np.ndarray:
         """From one vector, or one for each of the magnet's nodes, of any length but zero."""
         m = np.broadcast_to(m, (self.readout.nodes.total, 3))
         lengths = np.hypot.reduce(m, axis=1)
         if not (is_good := np.isfinite(lengths) & (lengths > 0)).all():
             point = self.readout.nodes.points[is_good.argmin()].tolist()
             raise InputError(f"the magnetisation is zero or NaN at {point}, so it has no direction")
-        self.set_state(m / lengths[:, None])
+        return m / lengths[:, None]
+
+    def set_magnetisation(self, m: np.ndarray) -> None:
+        self.set_state(self.unit_state(m))
 
     def set_state(self, m: np.ndarray) -> None:
         """From unit vectors on all the magnet's nodes."""

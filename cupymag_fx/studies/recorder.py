@@ -86,7 +86,7 @@ class Recorder:
         else:
             self._columns += ["curvature"] * study.has_curvature
             self._columns += ["max_angle", *_STRAINS * config.coupled]
-            self._columns += ["proved"] * study.meets_torque
+            self._columns += ["proved"] * study.meets_torque + list(study.columns)
         if saved:
             renamed = study.resume(saved.study, self.rows)
             nodes = self._readout.nodes
@@ -166,6 +166,7 @@ class Recorder:
             "converged": not result.failure,
             "max_angle": self._steepest(m),
             "proved": result.is_proved,
+            **self._study.columns,
             "curvature": math.nan
             if result.curvature is None
             else result.curvature * readout.units.field,

@@ -21,6 +21,7 @@ from cupymag_fx.output.progress import Progress
 from cupymag_fx.physics import Evaluation
 from cupymag_fx.ranks import on_first_rank
 from cupymag_fx.studies import resuming
+from cupymag_fx.studies.barrier import Barrier
 from cupymag_fx.studies.cautions import collecting
 from cupymag_fx.studies.cupymag import CuPyMagSweep
 from cupymag_fx.studies.dynamics import Dynamics
@@ -41,6 +42,8 @@ def _study(engine: Engine, case: Case, path: Path) -> Study:
             return Hysteresis(engine, spec)
         case studies.Dynamics():
             return Dynamics(engine, spec, len(case.earlier))
+        case studies.Barrier():
+            return Barrier(engine, spec, path)
         case studies.Modes():
             return Modes(engine, spec, path)
     assert isinstance(spec, studies.Relax)
@@ -105,7 +108,9 @@ def _deferred_signals() -> Iterator[list[int]]:
             signal.signal(number, handler)
 
 
-def _follow(study: Study, recorder: Recorder, progress: Progress, signals: list[int]) -> None:
+def _follow(
+    study: Study, recorder: Recorder, progress: Progress, signals: list[int], path: Path
+) -> None:
     comm = study.model.backend.comm
 
     def watch(at: Evaluation, is_row: bool = False) -> None:
@@ -130,6 +135,7 @@ def _follow(study: Study, recorder: Recorder, progress: Progress, signals: list[
             field = ", ".join(f"{h:g}" for h in result.at.state.field)
             raise RunError(f"at H = ({field}) A/m: {result.failure}")
         watch(result.at, is_row=True)
+    study.conclude(recorder.rows, path, watch)
     recorder.save()
 
 
@@ -201,7 +207,7 @@ def run(
         recorder = Recorder(study, case, path, saved, warnings)
         try:
             with Progress(show_progress and comm.rank == 0) as progress:
-                _follow(study, recorder, progress, signals)
+                _follow(study, recorder, progress, signals, path)
         except BaseException as error:
             with suppress(RunError):  # the disk may be what failed
                 _conclude(recorder, error)

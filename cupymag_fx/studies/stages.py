@@ -29,6 +29,8 @@ _FINDINGS: tuple[str, ...] = (
     "loop_shift",
 )
 _FINDINGS += ("loop_area", "loop_area_bounds", "energy_product", "energy_product_bounds")
+_FINDINGS += ("barrier", "thermal_coercivity", "activation_volume")
+_FINDINGS += ("sensitivities", "logarithmic_sensitivities")
 
 
 def _claim(case: Case, path: Path, resume: bool, overwrite: bool) -> Basis | None:
@@ -73,7 +75,7 @@ def _summarise(case: Case, path: Path, error: BaseException | None) -> dict[str,
     for key in _FINDINGS:
         summary[key] = next((s[key] for s in stages[::-1] if s.get(key) is not None), None)
     reasons = {k: v for s in stages for k, v in (s.get("undefined") or {}).items()}
-    summary["undefined"] = {k: v for k, v in reasons.items() if summary[k] is None} or None
+    summary["undefined"] = {k: v for k, v in reasons.items() if summary.get(k) is None} or None
     summary |= {key: sum(s[key] for s in stages) for key in ("steps", "field_evaluations")}
     summary["seconds"] = {k: sum(s["seconds"][k] for s in stages) for k in ("setup", "solve")}
     config = case.config.model_dump(mode="json", exclude_none=True)

@@ -30,6 +30,11 @@ class Findings:
     loop_area_bounds: list[float] | None = None
     energy_product: float | None = None
     energy_product_bounds: list[float] | None = None
+    barrier: float | None = None
+    thermal_coercivity: float | None = None
+    activation_volume: float | None = None
+    sensitivities: dict[str, float | None] | None = None
+    logarithmic_sensitivities: dict[str, float] | None = None
     undefined: dict[str, str] | None = None  # why each figure of a curve is missing
     caution: str | None = None  # for a warning, and not for the summary
 
@@ -89,6 +94,14 @@ class Study(ABC):
     @property
     def has_all_rows(self) -> bool:
         return bool(self.progress["finished"])
+
+    @property
+    def columns(self) -> dict[str, float]:
+        """Its own, after all the others, with their values in the present row."""
+        return {}
+
+    def conclude(self, rows: list[Row], path: Path, watch: Watch) -> None:  # noqa: B027
+        """Whatever is left to find once the rows are in."""
 
     def findings(self, rows: list[Row]) -> Findings:
         return Findings()

@@ -35,6 +35,7 @@ PLOT = "sweep.png"
 LOG = "run.log"
 _BOUNDS = ("coercivity_low", "coercivity_high")
 _COLUMNS = ("coercivity", "remanence", "steps", "field_evaluations")
+_IF_ASKED = ("barrier", "thermal_coercivity", "activation_volume")
 _SHIFTS = ("loop_shift_x", "loop_shift_y", "loop_shift_z")
 
 # This process's free places for a case: the environment that gives each its cores and its GPU.
@@ -162,13 +163,15 @@ def _plot(path: Path, rows: list[dict[str, Any]], keys: list[str]) -> None:
         places: list[Any] = [to_si(row[across], None) for row in rows]
     except ValueError:
         places = [row[across] for row in rows]
+    is_barrier = "barrier" in rows[0] and all(row["coercivity"] is None for row in rows)
+    name, unit = ("barrier", "J") if is_barrier else ("coercivity", "A/m")
     for place, row in zip(places, rows):
-        if row["coercivity"] is not None:
+        if row[name] is not None:
             label = ", ".join(f"{key} = {row[key]}" for key in others)
-            series.setdefault(label, []).append((place, row["coercivity"]))
+            series.setdefault(label, []).append((place, row[name]))
     order = functools.partial(sorted, key=lambda p: p[0] if isinstance(p[0], float) else 0)
     lines: Any = {label: tuple(zip(*order(points))) for label, points in series.items()}
-    plots.lines(path, lines, across, "coercivity (A/m)")
+    plots.lines(path, lines, across, f"{name} ({unit})")
 
 
 def _as_text(cell: Any) -> Any:
@@ -191,6 +194,7 @@ def _last_m(job: Job, summary: dict[str, Any]) -> dict[str, float | None]:
 def _gather(output: Path, cases: list[Values], jobs: list[Job], failures: dict[Job, str]) -> None:
     rows = []
     frequencies = []
+    further = []
     for values, job in zip(cases, jobs):
         summary = {} if job in failures else _summary(job)
         outcome = {"status": summary.get("status", "failed"), "message": failures.get(job)}
@@ -200,9 +204,14 @@ def _gather(output: Path, cases: list[Values], jobs: list[Job], failures: dict[J
         loop |= {column: summary.get(column) for column in ("loop_area", "energy_product")}
         rows.append(values | results | outcome | {"folder": job.folder.name} | bounds | loop)
         rows[-1] |= _last_m(job, summary) | {"potential": summary.get("potential")}
+        asked = {key: summary[key] for key in _IF_ASKED if summary.get(key) is not None}
+        slopes = summary.get("sensitivities") or {}
+        further.append(asked | {f"dHc/d({key})": value for key, value in slopes.items()})
         frequencies.append(summary.get("frequencies") or [])
     for row, own in zip(rows, zip(*itertools.zip_longest(*frequencies))):
         row |= {f"frequency{k}": frequency for k, frequency in enumerate(own)}
+    for row, found in zip(rows, further):
+        row |= dict.fromkeys(key for case in further for key in case) | found
     if len({row["potential"] for row in rows if row["status"] == "finished"}) > 1:
         log.warning("the cases differ in their potential; see that column, and mesh.potential")
     text = io.StringIO()

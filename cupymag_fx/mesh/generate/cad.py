@@ -121,7 +121,7 @@ def _import_union(gmsh: Any, bodies: list[stl.Shell], most_nodes: float) -> None
     occ = gmsh.model.occ
     extent = np.ptp(np.vstack([points for points, _ in bodies]), axis=0).max()
     _require_size(sum(stl.signed_volume(*body) for body in bodies), extent, most_nodes)
-    solids = []
+    solids: list[Any] = []
     for points, triangles in bodies:
         shell_of = surfaces.components(triangles, len(points))[triangles[:, 0]]
         shells = [triangles[shell_of == shell] for shell in np.unique(shell_of)]

@@ -81,6 +81,7 @@ class Crystal:
         # By region, without the pores. Regions that share a symbol share their assembly.
         self.stiffness = self._constant_stiffness() | in_ufl
         self.is_constant = MAGNET not in in_ufl
+        self.is_in_numbers = not in_ufl
         self.is_uniform = not in_ufl and np.ptp(self.by_phase, axis=0).max() < 1e-12
 
     def _constant_stiffness(self) -> dict[int, Expr]:

@@ -74,6 +74,15 @@ class Elasticity(LongRangeTerm):
             mean = np.where(self._response.is_mean, mean, within / volume)
         return self._unit * mean / elasticity.MANDEL
 
+    def deformation(
+        self, solution: np.ndarray, moments: np.ndarray, cell: float
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """The displacement in units of length, the mean strain as a Mandel vector, and the volume
+        on which the stress acts, which without open faces is the `cell`'s."""
+        mean = self._mean(moments)
+        volume = self._response.body[1] if self._response.body else cell
+        return self._unit * self._displacement(solution, mean), self._unit * mean, volume
+
     def graphs(
         self, moments: np.ndarray, conjugates: np.ndarray, leftover: Scalar
     ) -> tuple[Scalar, np.ndarray]:

@@ -125,6 +125,13 @@ class Figures:
             return self._switch().size()
         return down.half_gap_to(up).size()
 
+    def switches(self) -> list[Estimate]:
+        """The one or two fields that the coercivity is made of, the main sweep's first."""
+        try:
+            return list(self._both_switches())
+        except Undefined:
+            return [self._switch()]
+
     def caution(self) -> str | None:
         """What would mislead a reader of the coercivity."""
         try:

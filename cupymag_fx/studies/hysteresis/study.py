@@ -1,5 +1,6 @@
 """A chain of equilibria along a path of applied fields."""
 
+import copy
 import logging
 from collections.abc import Callable, Generator, Iterator
 from contextlib import suppress
@@ -24,6 +25,7 @@ from cupymag_fx.studies.hysteresis.figures import Branch, Estimate, Figures, Und
 from cupymag_fx.studies.hysteresis.path import FieldPath
 from cupymag_fx.studies.hysteresis.points import Bulk, Point, Stretch
 from cupymag_fx.studies.hysteresis.probing import ProbeRule
+from cupymag_fx.studies.hysteresis.switches import Switches
 from cupymag_fx.studies.hysteresis.walk import LARGEST_LEAP, Walk
 from cupymag_fx.studies.study import Findings, Revision, Study
 
@@ -57,7 +59,9 @@ class Hysteresis(Study):
         self._wary_until = -1.0  # the place up to which rows are redone, each with a proof
         self._survey: _Survey | None = None
         self._probes: list[Point] = []
-        self.progress["has_all_rows"] = False
+        self._switches = Switches(self.model.backend, engine.m.shape)
+        self._is_asked_why = bool(spec.sensitivities or spec.thermal)
+        self.progress |= {"has_all_rows": False, "causes": {}}
         self._path = self._path_for(self._walk)
         self.axis = self._path.axis
         self._bulk = self._bulk_along_axis()
@@ -86,7 +90,7 @@ class Hysteresis(Study):
 
     @property
     def states(self) -> dict[str, Array]:
-        return self._follower.states
+        return self._follower.states | self._switches.states
 
     def saved_progress(self) -> dict[str, Any]:
         return self.progress | {
@@ -96,6 +100,7 @@ class Hysteresis(Study):
             "survey": self._survey and asdict(self._survey),
             "probes": list(map(asdict, self._probes)),
             "follower": self._follower.saved(),
+            "switches": self._switches.fields,
         }
 
     def resume(self, progress: dict[str, Any], rows: list[Row]) -> dict[str, str]:
@@ -112,6 +117,7 @@ class Hysteresis(Study):
             self._survey = _Survey(**survey | {"points": [Point(**p) for p in survey["points"]]})
         self._probes = [Point(**probe) for probe in progress["probes"]]
         self._follower.resume(progress["follower"])
+        self._switches.fields = progress.get("switches", {})
         if rows and "proved" not in rows[0]:  # such a table promises a proof in every row
             self._follower.proves_all = True
         return renamed
@@ -246,8 +252,14 @@ class Hysteresis(Study):
             self._survey = _Survey(points, 0, is_proved)
             self._follower.set_aside(result)
         else:
+            self._leave(points)
             self._follower.advance(result)
             self._close(points)
+
+    def _leave(self, points: list[Point]) -> None:
+        """The follower is about to go from the first of these to the last."""
+        if self._is_asked_why and points[1:]:
+            self._switches.note(self._follower.last, points, self._path)
 
     def _close(self, points: list[Point]) -> None:
         """The stretch up to the last row is now known."""
@@ -255,7 +267,7 @@ class Hysteresis(Study):
         self._walk = replace(self._walk, tally=self._rule.tally_of(points, self._walk.tally))
         if not self._follower.owes_proof:
             self._proved_walk = self._walk
-        self.progress["finished"] = self.has_all_rows
+        self.progress["finished"] = self.has_all_rows and not self._is_asked_why
 
     def _is_sound(self, survey: _Survey, watch: Watch) -> bool:
         """Prove the near side of a switch. If that fails, the survey starts again."""
@@ -319,16 +331,18 @@ class Hysteresis(Study):
         point = self._point(place, result)
         survey.points = [*behind, point, *ahead]
         if is_passed(point):
+            self._leave([behind[-1], point])
             self._follower.advance(result)
             survey.reached += 1
         return True
 
     def results(self, watch: Watch) -> Iterator[Equilibrium | Revision]:
-        while not self.progress["finished"]:
+        while self._survey or not self.has_all_rows:
             if self._survey is None:
                 if not (yield from self._next_row(watch)):
                     return
             elif not self._probe(self._survey, watch):
+                self._leave(self._survey.points[self._survey.reached :])
                 self._follower.take_up()
                 self._close(self._survey.points)
                 self._survey = None
@@ -345,9 +359,19 @@ class Hysteresis(Study):
         probes = self._probes + (self._survey.points[1:-1] if self._survey else [])
         return sorted(self._points(rows) + probes, key=lambda point: point.place)
 
-    def findings(self, rows: list[Row]) -> Findings:
+    def _figures(self, rows: list[Row]) -> Figures:
         has_turned_early = (self._walk.turn or np.inf) < self.spec.legs[0]
-        figures = Figures(self._path, self._all_points(rows), has_turned_early)
+        return Figures(self._path, self._all_points(rows), has_turned_early)
+
+    def conclude(self, rows: list[Row], path: Path, watch: Watch) -> None:
+        if not self.progress["finished"]:
+            from cupymag_fx.studies.hysteresis.causes import Causes
+
+            causes = Causes(self.engine, self._figures(rows), self._switches, self.axis, path)
+            self.progress |= {"causes": causes.of(self.spec, watch), "finished": True}
+
+    def findings(self, rows: list[Row]) -> Findings:
+        figures = self._figures(rows)
 
         def area() -> Estimate:
             if not self.model.has_energy:
@@ -367,7 +391,7 @@ class Hysteresis(Study):
             "loop_area": area,
             "energy_product": product,
         }
-        found: dict[str, Any] = {"undefined": {}}
+        found: dict[str, Any] = copy.deepcopy({"undefined": {}} | self.progress["causes"])
         for name, read in readers.items():
             try:
                 found[name] = read()

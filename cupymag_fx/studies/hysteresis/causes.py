@@ -1,0 +1,208 @@
+"""What sets a coercivity, and what heat leaves of it."""
+
+import logging
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy
+
+from cupymag_fx.config import parameters, studies
+from cupymag_fx.config.parameters import Parameter
+from cupymag_fx.config.schema import Solver
+from cupymag_fx.errors import InputError, Interrupted, RunError
+from cupymag_fx.files import write_atomically
+from cupymag_fx.forms import MU0
+from cupymag_fx.interchange import vtu
+from cupymag_fx.output import folder
+from cupymag_fx.physics import Derivatives
+from cupymag_fx.ranks import on_first_rank
+from cupymag_fx.solvers.activation import Activation
+from cupymag_fx.solvers.branch_end import BranchEnd, Ending, Stencil
+from cupymag_fx.solvers.landscape import Watch
+from cupymag_fx.studies.engine import Engine
+from cupymag_fx.studies.hysteresis.figures import Figures, Undefined
+from cupymag_fx.studies.hysteresis.switches import MAIN, Switches
+
+log = logging.getLogger(__name__)
+
+_ALIKE = 0.02  # in a logarithmic derivative
+
+# The coercivity grows by this share of the way that a switch moves on.
+type Share = tuple[float, Ending]
+
+
+def _derivatives(engine: Engine, ending: Ending, stencil: Stencil, share: float) -> Derivatives:
+    model = engine.model
+    model.apply_field(tuple(ending.field))
+    states = []
+    with model.work.borrow(3) as (m,):
+        for factor, state in stencil:
+            model.backend.write(m, state)
+            with engine.method.evaluated(m) as at:
+                states.append(
+                    (share * factor * model.Ms / model.energy_unit, engine.readout.snapshot(at))
+                )
+    return engine.readout.derivatives(engine.case.config, tuple(ending.field), states)
+
+
+def _typical(parameter: Parameter, density: float, found: Sequence[float]) -> float:
+    """A size for one that is zero, from the energy density that reverses the magnet."""
+    if parameter.value:
+        return abs(parameter.value)
+    if parameter.material is not None:
+        return density
+    if parameter.keys[0] == "stress":
+        return density / 1e-4
+    if parameter.keys[0] not in ("terms", "interfaces"):
+        return density / 1e7
+    return math.inf if any(found) else 0.0
+
+
+def _agreed(parameter: Parameter, found: list[Any], coercivity: float, Ms: float) -> float:
+    if None in found:
+        raise Undefined("the energy is not smooth in it")
+    size = _typical(parameter, MU0 * Ms * coercivity, found)
+    if np.ptp(found) > _ALIKE * max(np.abs(found).max(), coercivity / size if size else math.inf):
+        raise Undefined("two switches coincide, and it moves them unequally")
+    return float(found[0])
+
+
+def _write_map(engine: Engine, path: Path, maps: dict[str, np.ndarray], ending: Ending) -> None:
+    readout = engine.readout
+    m, mode = (readout.spread(readout.nodes.gather(own)) for own in (ending.m, ending.mode))
+    mode /= np.linalg.norm(mode, axis=1).max()
+    mesh = engine.mesh
+    densities = {key: own / mesh.volumes() for key, own in maps.items()}
+    on_first_rank(
+        engine.model.backend.comm,
+        lambda: vtu.write(
+            path / folder.SENSITIVITY, mesh, {"m": m, "mode": mode}, by_cell=densities
+        ),
+    )
+
+
+def _sensitivities(
+    engine: Engine, switches: Sequence[Share], coercivity: float, path: Path
+) -> dict[str, Any]:
+    ways = [
+        [_derivatives(engine, end, own, share) for own in end.stencils] for share, end in switches
+    ]
+    found: dict[str, float | None] = {}
+    logarithmic = {}
+    undefined = {}
+    for parameter in parameters.of(engine.case.config):
+        each = [[way.by(parameter) for way in own] for own in ways]
+        try:
+            value = sum(_agreed(parameter, own, coercivity, engine.model.Ms) for own in each)
+        except Undefined as reason:
+            undefined[f"sensitivities.{parameter.path}"] = str(reason)
+            found[parameter.path] = None
+            continue
+        found[parameter.path] = value
+        if parameter.value:
+            logarithmic[parameter.path] = value * parameter.value / coercivity
+    for reason in dict.fromkeys(undefined.values()):
+        names = [key.partition(".")[2] for key, own in undefined.items() if own == reason]
+        log.warning("the coercivity has no derivative by %s: %s", ", ".join(names), reason)
+    maps = {key: sum(own[0].maps[key] for own in ways) for key in parameters.MAGNETIC}
+    _write_map(engine, path, maps, switches[0][1])
+    ranked = dict(sorted(logarithmic.items(), key=lambda item: -abs(item[1])))
+    return {"sensitivities": found, "logarithmic_sensitivities": ranked, "undefined": undefined}
+
+
+def _thermal(
+    engine: Engine,
+    spec: studies.Thermal,
+    solver: Solver,
+    switches: Sequence[Share],
+    axis: np.ndarray,
+    path: Path,
+    watch: Watch,
+) -> dict[str, Any]:
+    if any(ending.is_smooth for _, ending in switches):
+        raise Undefined("m passes zero without a jump, so no barrier sets the coercivity")
+    model = engine.model
+    heat = scipy.constants.Boltzmann * spec.temperature
+    wanted = heat * math.log(spec.attempt_frequency * spec.time) / model.energy_unit
+    coercivity = sum(share * float(end.field @ end.direction) for share, end in switches)
+    per_moment = model.energy_unit / (MU0 * model.Ms * engine.readout.mean_Ms)
+    lines = []
+    backs = []
+    volumes = []
+    for _, ending in switches:
+        if coercivity <= 0:
+            raise Undefined("the magnet switches before the field opposes it")
+        hurdles, back = Activation(model, solver, ending).follow(wanted, coercivity, watch)
+        backs.append(back)
+        volumes.append(hurdles[-1].moment * per_moment)
+        for own in sorted(hurdles, key=lambda hurdle: hurdle.back):
+            H = float((ending.field - own.back * ending.direction) @ axis)
+            lines.append(f"{H!r},{own.barrier * model.energy_unit!r},{own.moment * per_moment!r}\n")
+    text = "H,barrier,activation_volume\n" + "".join(lines)
+    on_first_rank(model.backend.comm, lambda: write_atomically(path / folder.THERMAL, text))
+    if None in backs:
+        raise Undefined(
+            f"the magnet is superparamagnetic over {spec.time:g} s at {spec.temperature:g} K: with "
+            f"no field against it, its barrier is below {wanted * model.energy_unit / heat:.3g} kT"
+        )
+    found = coercivity - sum(share * (back or 0) for (share, _), back in zip(switches, backs))
+    return {"thermal_coercivity": found, "activation_volume": float(np.mean(volumes))}
+
+
+class Causes:
+    def __init__(
+        self, engine: Engine, figures: Figures, switches: Switches, axis: np.ndarray, path: Path
+    ) -> None:
+        self._engine = engine
+        self._figures = figures
+        self._switches = switches
+        self._axis = axis
+        self._path = path
+        self._traced: tuple[list[Share], Solver] | None = None
+
+    def _trace(self, watch: Watch) -> tuple[list[Share], Solver]:
+        model = self._engine.model
+        fields = self._switches.fields
+        coercivity = self._figures.coercivity()
+        if not coercivity.low or coercivity.value < 10 * self._engine.case.config.solver.torque:
+            raise Undefined("the coercivity is zero, as far as solver.torque can tell")
+        finder = BranchEnd(model, self._engine.case.config.solver, coercivity.value)
+        down, *ups = self._figures.switches()
+        keys = [MAIN]
+        for up in ups:
+            others = {
+                k: abs(self._axis @ own[0] - up.value) for k, own in fields.items() if k != MAIN
+            }
+            keys.append(min(others, key=others.__getitem__))
+        share = math.copysign(1 / len(keys), sum(up.value for up in ups) - down.value)
+        states = [model.backend.download(self._switches.state(key)) for key in keys]
+        found = [(share, finder.find(m, *fields[key], watch)) for key, m in zip(keys, states)]
+        return found, finder.settings
+
+    def _one(self, name: str, spec: studies.Hysteresis, watch: Watch) -> dict[str, Any]:
+        self._traced = self._traced or self._trace(watch)
+        switches, solver = self._traced
+        if name == "sensitivities":
+            coercivity = self._figures.coercivity().value
+            return _sensitivities(self._engine, switches, coercivity, self._path)
+        assert spec.thermal
+        return _thermal(self._engine, spec.thermal, solver, switches, self._axis, self._path, watch)
+
+    def of(self, spec: studies.Hysteresis, watch: Watch) -> dict[str, Any]:
+        """The summary's keys. What cannot be found does not cost the curve."""
+        found: dict[str, Any] = {"undefined": {}}
+        for name in ["sensitivities"] * spec.sensitivities + ["thermal_coercivity"] * bool(
+            spec.thermal
+        ):
+            try:
+                own = self._one(name, spec, watch)
+            except Interrupted:
+                raise
+            except (Undefined, InputError, RunError) as reason:
+                own = {"undefined": {name: str(reason)}}
+                log.warning("no %s: %s", name.replace("_", " "), reason)
+            found |= own | {"undefined": found["undefined"] | own.get("undefined", {})}
+        return found
