@@ -37,7 +37,7 @@ Assignments = Annotated[
 ]
 Folder = Annotated[Path | None, typer.Option("-o", "--output", help="The folder for the results.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what is already there.")]
-_BENCH_PARTS = "systems,step,published,term,kernels,curve,peer"
+_BENCH_PARTS = "systems,step,published,term,kernels,curve,scaling,peer"
 _OOMMF_PROBLEMS = "cube,problem4,block"
 _PEER_PROBLEMS = "evaluation,curve,problem4,film"
 
@@ -287,6 +287,8 @@ def bench(
     peer_problems: Annotated[str, typer.Option(help="What it is given.")] = _PEER_PROBLEMS,
     oommf: Annotated[Path | None, typer.Option(help="Its oommf.tcl, to time it too.")] = None,
     oommf_problems: Annotated[str, typer.Option(help="What it is given.")] = _OOMMF_PROBLEMS,
+    scaling_cases: Annotated[str, typer.Option(help="Of open,coupled,tet.")] = "open,coupled",
+    scaling_nodes: Annotated[int, typer.Option(min=64, help="About how many.")] = 64**3,
     overwrite: Overwrite = False,
 ) -> None:
     """Time the backends against PETSc, the published method, magnum.np and OOMMF."""
@@ -303,6 +305,8 @@ def bench(
         "oommf_problems": _listed(
             "--oommf-problems", oommf_problems, tuple(_OOMMF_PROBLEMS.split(","))
         ),
+        "scaling_cases": _listed("--scaling-cases", scaling_cases, ("open", "coupled", "tet")),
+        "scaling_nodes": scaling_nodes,
         "peer_python": peer_python or sys.executable,
         "peer_problems": _listed(
             "--peer-problems", peer_problems, tuple(_PEER_PROBLEMS.split(","))

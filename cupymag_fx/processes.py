@@ -1,18 +1,42 @@
 """Child processes that keep to their share of the cores and end with their parent."""
 
+import functools
 import os
 import shutil
 import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _BINDING_VARIABLES = ("OMP_PROC_BIND", "OMP_PLACES", "GOMP_CPU_AFFINITY")
 _LAUNCHER_PREFIXES = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "MPI_LOCAL")
 # Read before any OpenMP runtime loads, since one that binds narrows it to a single core.
-ALLOWED_CORES = frozenset(os.sched_getaffinity(0))
+ALLOWED_CORES = frozenset(
+    os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
+)
 
 
-def cores() -> int:
-    return len(ALLOWED_CORES)
+def control_groups(controller: str, root: Path = Path("/")) -> Iterator[tuple[Path, bool]]:
+    """The folders whose limits bind this process, and whether each is of version 2."""
+    with suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                for folder in (own := Path(group.lstrip("/")), *own.parents):
+                    yield root / "sys/fs/cgroup" / controllers / folder, not controllers
+
+
+@functools.cache
+def cores(root: Path = Path("/")) -> int:
+    """No more than a container's quota of processor time keeps busy."""
+    limits = [len(ALLOWED_CORES)]
+    for folder, is_new in control_groups("cpu", root):
+        names = ["cpu.max"] if is_new else ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
+        with suppress(OSError, ValueError):
+            quota, period = map(int, " ".join((folder / n).read_text() for n in names).split())
+            limits += [max(1, round(quota / period))] * (quota > 0)
+    return min(limits)
 
 
 def asked_threads() -> int | None:
@@ -22,7 +46,8 @@ def asked_threads() -> int | None:
 
 def unbind_threads() -> None:
     if any([os.environ.pop(name, None) for name in _BINDING_VARIABLES]):  # noqa: C419
-        os.sched_setaffinity(0, ALLOWED_CORES)
+        with suppress(AttributeError):  # macOS binds nothing
+            os.sched_setaffinity(0, ALLOWED_CORES)
 
 
 def environment(threads: int) -> dict[str, str]:

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+from cupymag_fx import processes
 from cupymag_fx.errors import InputError, RunError
 
 # What launchers tell a process, before MPI has started.
@@ -20,6 +21,20 @@ def world() -> Any:
     from mpi4py import MPI
 
     return MPI.COMM_WORLD if MPI.COMM_WORLD.size > 1 else None
+
+
+def on_this_machine(comm: Any) -> Any:
+    from mpi4py import MPI
+
+    return comm.Split_type(MPI.COMM_TYPE_SHARED)
+
+
+def share_of_cores(comm: Any) -> int:
+    """Those that this rank may use, over the ranks that may use them too."""
+    machine = on_this_machine(comm)
+    others = machine.allgather(processes.ALLOWED_CORES)
+    machine.Free()
+    return processes.cores() // sum(bool(own & processes.ALLOWED_CORES) for own in others)
 
 
 def on_first_rank[T](comm: Any, work: Callable[[], T]) -> T:

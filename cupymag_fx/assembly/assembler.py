@@ -12,7 +12,7 @@ from ufl.algorithms.analysis import has_type
 from ufl.classes import GeometricQuantity, SpatialCoordinate
 
 from cupymag_fx.assembly.affine import AffineCells
-from cupymag_fx.assembly.chunks import Chunk, cell_ranks, compile_form, model_cells
+from cupymag_fx.assembly.chunks import Chunk, compile_form, model_cells
 from cupymag_fx.assembly.kinds import Kinds
 from cupymag_fx.assembly.merging import MergedCells
 from cupymag_fx.assembly.symbols import Symbols
@@ -21,6 +21,7 @@ from cupymag_fx.backends.stencils import CORNERS, CellGrid, Matrix, StencilMatri
 from cupymag_fx.forms import Expr
 from cupymag_fx.mesh.layout import Layout, Nodes
 from cupymag_fx.mesh.mesh import MAGNET, Mesh
+from cupymag_fx.mesh.partition import cell_ranks
 from cupymag_fx.mesh.periodic import pair
 from cupymag_fx.mesh.shares import Shares
 
@@ -61,7 +62,7 @@ class Assembler:
 
     def __init__(self, mesh: Mesh, comm: Any) -> None:
         self.symbols = Symbols(mesh.cell_name)
-        ranks = cell_ranks(mesh.uncut, self.symbols, comm)
+        ranks = cell_ranks(mesh.uncut, comm.size)
         self.layout = layout = Layout(pair(mesh.uncut), ranks, comm, mesh)
         self.symbols.points = layout.magnetic.serial_points
         self.symbols.box = np.where(mesh.periodic, 1, 3) * mesh.box  # too far to wrap, if open

@@ -15,25 +15,12 @@ from cupymag_fx.backends.compiler import is_whole
 from cupymag_fx.files import cache_folder
 from cupymag_fx.forms import Expr
 from cupymag_fx.locks import lock
-from cupymag_fx.mesh.mesh import Mesh
 
 _HEX_FROM_VTK = [0, 1, 3, 2, 4, 5, 7, 6]
 
 
 def basix_order(cells: np.ndarray) -> np.ndarray:
     return cells[:, _HEX_FROM_VTK] if cells.shape[1] == 8 else cells
-
-
-def cell_ranks(mesh: Mesh, symbols: Symbols, comm: Any) -> np.ndarray:
-    """The rank to which DOLFINx distributes each cell."""
-    ranks = np.zeros(len(mesh.cells), dtype=np.int32)
-    if comm.size > 1:
-        cells, points = (np.array_split(a, comm.size)[comm.rank] for a in (mesh.cells, mesh.points))
-        spread = dolfinx.mesh.create_mesh(comm, basix_order(cells), symbols.element((3,)), points)
-        owned = spread.topology.original_cell_index[: spread.topology.index_map(3).size_local]
-        for rank, indices in enumerate(comm.allgather(np.array(owned))):
-            ranks[indices] = rank
-    return ranks
 
 
 def compile_form(form: Expr) -> Any:

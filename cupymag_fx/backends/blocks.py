@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -121,6 +121,36 @@ class BlockMatrix:
         starts = np.r_[np.searchsorted(kept, self.starts[rows]), len(kept)]
         values = self.values if len(kept) == len(size) else self.values.take(kept, axis=0)
         return type(self)(starts, renumbered[kept], values, self.mixing, len(columns), owned)
+
+    def some_rows(self, rows: np.ndarray) -> Self:
+        """Which ascend."""
+        lengths = np.diff(self.starts)
+        is_row = np.zeros(self.rows, bool)
+        is_row[rows] = True
+        is_kept = np.repeat(is_row, lengths)
+        starts = np.r_[0, np.cumsum(lengths[rows])]
+        return replace(
+            self, starts=starts, columns=self.columns[is_kept], values=self.values[is_kept]
+        )
+
+    def alike_on(self, comm: Any) -> Self:
+        """With one mixing on all ranks, each of which has found its channels from its own rows."""
+        if all(np.array_equal(own, self.mixing) for own in comm.allgather(self.mixing)):
+            return self
+        size = self.block[0] * self.block[1]
+        values = self.values @ self.mixing.reshape(-1, size)
+        return replace(self, values=values, mixing=np.eye(size).reshape(size, *self.block))
+
+    def read_columns(self) -> np.ndarray:
+        is_read = np.zeros(self.width, bool)
+        is_read[self.columns] = True
+        return is_read
+
+    def within(self, columns: np.ndarray) -> Self:
+        """For one process, with only these columns, which ascend and hold all its entries."""
+        numbers = np.zeros(self.width, np.int32)
+        numbers[columns] = np.arange(len(columns))
+        return replace(self, columns=numbers[self.columns], width=len(columns), owned=None)
 
     def summed(self, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Self:
         """With each row and each column added into the one that these name."""

@@ -4,6 +4,7 @@ import ctypes
 import functools
 import hashlib
 import os
+import platform
 import shlex
 import struct
 import subprocess
@@ -14,16 +15,25 @@ from cupymag_fx.errors import RunError
 from cupymag_fx.files import cache_folder, writing
 
 # No -ffast-math: it would let the compiler assume that nothing is NaN.
-FLAGS = (
-    *("-O3", "-march=native", "-mprefer-vector-width=512"),
-    *("-fopenmp", "-fno-math-errno", "-fno-trapping-math", "-fPIC"),
-)
+_FLAGS = ("-O3", "-fopenmp", "-fno-math-errno", "-fno-trapping-math", "-fPIC")
+_TUNING = {"x86_64": ("-march=native", "-mprefer-vector-width=512"), "aarch64": ("-mcpu=native",)}
+
+
+_MACH_O = b"\xcf\xfa\xed\xfe"
+
+
+def flags() -> tuple[str, ...]:
+    return *_FLAGS, *_TUNING.get(platform.machine(), ())
 
 
 @functools.cache
 def processor() -> dict[str, str]:
-    lines = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
-    return {key.strip(): value.strip() for key, _, value in (x.partition(":") for x in lines)}
+    try:
+        lines = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
+    except OSError:
+        lines = []
+    found = {key.strip(): value.strip() for key, _, value in (x.partition(":") for x in lines)}
+    return {"model name": platform.machine(), "flags": found.get("Features", "")} | found
 
 
 def cache_path(identity: object, suffix: str) -> Path:
@@ -36,7 +46,9 @@ def is_whole(library: Path) -> bool:
     """Loading one that is cut short can crash. An ELF file ends with its table of sections."""
     try:
         with library.open("rb") as file:
-            start, size, count = struct.unpack("<40xQ10xHH", file.read(62))
+            magic, start, size, count = struct.unpack("<4s36xQ10xHH", file.read(62))
+        if magic == _MACH_O:
+            return True
         return 0 < start + size * count <= library.stat().st_size
     except (OSError, struct.error):
         return False
@@ -44,7 +56,7 @@ def is_whole(library: Path) -> bool:
 
 @functools.cache
 def load(source: str) -> ctypes.CDLL:
-    command = [*shlex.split(os.environ.get("CC", "gcc")), *FLAGS, "-shared"]
+    command = [*shlex.split(os.environ.get("CC", "gcc")), *flags(), "-shared"]
     library = cache_path((source, command), ".so")
     if not is_whole(library):
         with writing(library), tempfile.TemporaryDirectory(dir=library.parent) as folder:

@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from cupymag_fx import processes, ranks
 from cupymag_fx.backends import compiler, threads
 from cupymag_fx.backends.cpu_loops import loop
-from cupymag_fx.backends.fftw import FftwTransform
-from cupymag_fx.backends.products import KernelOperator, Storage
-from cupymag_fx.backends.protocol import Backend, Operator, Transform
-from cupymag_fx.backends.stencils import Matrix
+from cupymag_fx.backends.fftw import FftwTransform, along_first_axis
+from cupymag_fx.backends.protocol import Backend, Transform
 from cupymag_fx.kernels.arguments import Array, Start
 from cupymag_fx.kernels.kernel import Kernel, preamble
 
@@ -94,7 +93,11 @@ class CpuBackend(Backend):
         super().__init__(precision, comm)
         self._team = threads.shared()
         self.threads = self._team.asked
+        if comm.size > 1 and not processes.asked_threads():
+            self.threads = max(1, min(self.threads, ranks.share_of_cores(comm)))
         self.hardware = f"{self.threads} thread{'s' * (self.threads > 1)}"
+        if comm.size > 1:
+            self.hardware = f"{comm.size} ranks of {self.hardware}"
 
     def _zeros(self, shape: int | tuple[int, ...], dtype: Any) -> Array:
         size = int(np.prod(shape)) * np.dtype(dtype).itemsize
@@ -118,22 +121,21 @@ class CpuBackend(Backend):
             else None
         )
 
-    def prepare(self, kernel: Kernel, count: int, arrays: Sequence[Array]) -> Start:
+    def _prepare(self, kernel: Kernel, count: int, arrays: Sequence[Array]) -> Start:
         pointers = (ctypes.c_void_p(array.ctypes.data) for array in arrays)
         limit = ctypes.c_void_p(ctypes.addressof(self._team.limit))
         sizes = ctypes.c_int(self.threads), limit, ctypes.c_long(count)
         return functools.partial(_compile(kernel, self.is_single), *sizes, *pointers)
 
-    def operator(self, matrix: Matrix) -> Operator:
-        return KernelOperator(self, Storage.of(self, matrix), matrix.mixing)
-
-    def transform(
-        self,
-        shape: tuple[int, ...],
-        components: int,
-        dtype: Any = None,
-        filled: tuple[int, ...] | None = None,
+    def _transform(
+        self, shape: tuple[int, ...], components: int, dtype: Any, filled: tuple[int, ...]
     ) -> Transform:
-        return FftwTransform(
-            self, shape, components, dtype or self.real, filled or shape, self.threads
-        )
+        return FftwTransform(self, shape, components, dtype, filled, self.threads)
+
+    def planes(
+        self, shape: tuple[int, ...], components: int, dtype: Any, filled: tuple[int, ...]
+    ) -> Transform:
+        return FftwTransform(self, shape, components, dtype, filled, self.threads, (1, 2))
+
+    def lines(self, spectrum: Array, length: int) -> tuple[Callable[[], None], ...]:
+        return along_first_axis(spectrum, length, self.threads)

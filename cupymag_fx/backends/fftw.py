@@ -58,6 +58,15 @@ def _planning(identity: tuple[Any, ...], size: int, threads: int) -> Iterator[di
         _share(wisdom, b"\0".join(pyfftw.export_wisdom()))
 
 
+def along_first_axis(spectrum: np.ndarray, length: int, threads: int) -> tuple[Any, ...]:
+    if not spectrum.size:
+        return (lambda: None,) * 2
+    waves = spectrum.view(np.result_type(spectrum.dtype, 1j)).reshape(length, -1)
+    with _planning((waves.shape, waves.dtype), waves.size, threads) as options:
+        ways = "FFTW_FORWARD", "FFTW_BACKWARD"
+        return tuple(_library().FFTW(waves, waves, (0,), way, **options).execute for way in ways)
+
+
 class FftwTransform:
     """It goes axis by axis where that skips lines which are all padding."""
 
@@ -69,6 +78,7 @@ class FftwTransform:
         dtype: Any,
         filled: tuple[int, ...],
         threads: int,
+        axes: tuple[int, ...] = (0, 1, 2),
     ) -> None:
         FFTW = _library().FFTW
         half = (*shape[:2], shape[2] // 2 + 1)
@@ -82,9 +92,13 @@ class FftwTransform:
         lines = planes[:, : filled[1]]
         self._padding = [part for part in (planes[:, filled[1] :], waves[filled[0] :]) if part.size]
         passes = [(planes, 1), (waves, 0)] if self._padding else []
-        passes = [(part, axis) for part, axis in passes if shape[axis] > 1]
-        first = (2,) if passes else (0, 1, 2)
-        identity = real.shape, shape, real.dtype
+        passes = [(part, axis) for part, axis in passes if shape[axis] > 1 and axis in axes]
+        first = (2,) if passes else axes
+        identity = real.shape, shape, real.dtype, axes
+        self._forward: list[Any] = []
+        self._inverse: list[Any] = []
+        if not real.size:
+            return
         with _planning(identity, math.prod(shape) * components, threads) as options:
             self._forward = [FFTW(real, lines, first, **options)]
             self._forward += [FFTW(part, part, (axis,), **options) for part, axis in passes]
@@ -93,6 +107,9 @@ class FftwTransform:
             options["flags"] += ("FFTW_DESTROY_INPUT",)
             self._inverse.append(FFTW(lines, back, first, **options))
         self.values.fill(0)  # planning wrote there
+
+    def own_part(self, symbol: np.ndarray) -> np.ndarray:
+        return symbol
 
     def forward(self) -> None:
         for part in self._padding:

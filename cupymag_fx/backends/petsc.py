@@ -9,7 +9,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
@@ -116,28 +115,10 @@ class PetscBackend(CpuBackend):
         self.memory_share = 0.35 + 2.25 / comm.size
         self.hardware = f"{comm.size} MPI rank{'s' * (comm.size > 1)}"
 
-    def prepare(self, kernel: Kernel, count: int, arrays: Sequence[Array]) -> Start:
-        own_share = super().prepare(kernel, count, arrays)
-        if self.comm.size == 1 or not kernel.reductions:
-            return own_share
-        sums = arrays[-1][: kernel.sums]
-        maxima = arrays[-1][kernel.sums :]
-
-        def start(*numbers: float) -> None:
-            own_share(*numbers)
-            for totals, operation in ((sums, MPI.SUM), (maxima, MPI.MAX)):
-                if len(totals):
-                    self.comm.Allreduce(MPI.IN_PLACE, totals, op=operation)
-
-        return start
-
     def operator(self, matrix: Matrix) -> Operator:
         if matrix.owned is None:
             return super().operator(matrix)
         return PetscOperator(self, matrix.expanded())
-
-    def sum_over_ranks(self, array: Array) -> None:
-        self.comm.Allreduce(MPI.IN_PLACE, array)
 
     def own_preconditioner(
         self, matrix: BlockMatrix, motions: np.ndarray | None

@@ -3,7 +3,7 @@
 import hashlib
 import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -53,10 +53,13 @@ class Operator(ABC):
 class Transform(Protocol):
     """An unnormalised real FFT over the grid, for all components of its own arrays."""
 
-    layout: tuple[int, ...]  # of the points that the next two hold, from the grid's origin
+    layout: tuple[int, ...]  # of the points that the next two hold, from the rank's first plane
     values: Array  # (points, components)
     results: Array  # of the inverse; if it is not `values` itself, those are left as they are
     spectrum: Array  # (frequencies, components, 2); the inverse transform destroys it
+
+    def own_part(self, symbol: np.ndarray) -> np.ndarray:
+        """Of values at all the frequencies, those that `spectrum` has on this rank."""
 
     def forward(self) -> None: ...
 
@@ -121,13 +124,28 @@ class Backend(ABC):
         """None for anything but an array of this backend."""
 
     @abstractmethod
+    def _prepare(self, kernel: Kernel, count: int, arrays: Sequence[Array]) -> Start:
+        """For this rank's items alone."""
+
     def prepare(self, kernel: Kernel, count: int, arrays: Sequence[Array]) -> Start:
         """Reductions cover all ranks and stay on the backend."""
+        own_share = self._prepare(kernel, count, arrays)
+        if self.comm.size == 1 or not kernel.reductions:
+            return own_share
+        totals = arrays[-1]
 
-    @abstractmethod
-    def operator(self, matrix: Matrix) -> Operator: ...
+        def start(*numbers: float) -> None:
+            own_share(*numbers)
+            self.reduce_over_ranks(totals, kernel.sums)
 
-    @abstractmethod
+        return start
+
+    def operator(self, matrix: Matrix) -> Operator:
+        """Every rank asks at once, if the matrix's columns are `owned`."""
+        from cupymag_fx.backends import halos
+
+        return halos.operator(self, matrix)
+
     def transform(
         self,
         shape: tuple[int, ...],
@@ -135,10 +153,56 @@ class Backend(ABC):
         dtype: Any = None,
         filled: tuple[int, ...] | None = None,
     ) -> Transform:
-        """Only a block of `filled` points need hold values, or gets results. The rest are zero."""
+        """Only a block of `filled` points need hold values, or gets results. The rest are zero.
 
-    def sum_over_ranks(self, array: Array) -> None:  # noqa: B027
-        """Complete an array of which each rank holds a share; one process has it all."""
+        Each rank has an even share of that block's planes across the first axis.
+        """
+        given = shape, components, dtype or self.real, filled or shape
+        if self.comm.size == 1:
+            return self._transform(*given)
+        from cupymag_fx.backends.slabs import SlabTransform
+
+        return SlabTransform(self, *given)
+
+    @abstractmethod
+    def _transform(
+        self, shape: tuple[int, ...], components: int, dtype: Any, filled: tuple[int, ...]
+    ) -> Transform: ...
+
+    @abstractmethod
+    def planes(
+        self, shape: tuple[int, ...], components: int, dtype: Any, filled: tuple[int, ...]
+    ) -> Transform:
+        """One that leaves the first axis as it is."""
+
+    @abstractmethod
+    def lines(self, spectrum: Array, length: int) -> tuple[Callable[[], None], ...]:
+        """Forward and back, in place along a first axis of that length."""
+
+    def exchange(
+        self, outgoing: Mapping[int, Array], incoming: Mapping[int, Array]
+    ) -> Callable[[], None]:
+        """Sends and receives these arrays, by the other rank."""
+        from mpi4py import MPI
+
+        jobs = [(self.comm.Irecv, own, rank) for rank, own in incoming.items() if own.size]
+        jobs += [(self.comm.Isend, own, rank) for rank, own in outgoing.items() if own.size]
+
+        def run() -> None:
+            MPI.Request.Waitall([start(own, rank) for start, own, rank in jobs])
+
+        return run
+
+    def reduce_over_ranks(self, totals: Array, sums: int) -> None:
+        """In place: the sums of so many rows, and the largest of the others."""
+        from mpi4py import MPI
+
+        for part, operation in ((totals[:sums], MPI.SUM), (totals[sums:], MPI.MAX)):
+            if len(part):
+                self.comm.Allreduce(MPI.IN_PLACE, part, op=operation)
+
+    def require_memory(self, size: float) -> None:  # noqa: B027
+        """Refuse so many bytes on each rank, if the backend has a memory of its own."""
 
     def own_preconditioner(
         self, matrix: BlockMatrix, motions: np.ndarray | None

@@ -48,16 +48,8 @@ def select(name: str, precision: str) -> Backend:
     from mpi4py import MPI
 
     name = checked_name(name)
-    ranks = MPI.COMM_WORLD.size
+    comm = MPI.COMM_WORLD
     reason = "as asked"
-    if name == "auto" and ranks > 1:
-        name = "petsc"
-        reason = f"it alone runs on {ranks} MPI ranks"
-    if name != "petsc" and ranks > 1:
-        raise InputError(
-            f"backend: {name} runs in one process, but {ranks} MPI ranks were started. "
-            "Use --backend petsc, or leave out mpiexec"
-        )
     if name == "auto" and "cupy" not in sys.modules and not _has_driver():
         name = "cpu"
         reason = "no usable GPU (there is no NVIDIA driver)"
@@ -67,19 +59,22 @@ def select(name: str, precision: str) -> Backend:
             raise InputError(f"backend: cuda needs a GPU, but {why_not}. Use --backend cpu")
         if name == "auto":
             name, reason = ("cuda", "a GPU is present") if count else ("cpu", why_not)
+    if len(set(comm.allgather(name))) > 1:
+        raise InputError("backend: only some of the ranks have a GPU. Use --backend cpu")
+    if comm.size > 1 or name == "petsc":
+        unbind_threads()  # or every rank's first thread would go to the first core
     backend: Backend
     if name == "cuda":
         from cupymag_fx.backends.cuda import CudaBackend
 
-        backend = CudaBackend(precision, MPI.COMM_SELF)
+        backend = CudaBackend(precision, comm)
     elif name == "cpu":
         from cupymag_fx.backends.cpu import CpuBackend
 
-        backend = CpuBackend(precision, MPI.COMM_SELF)
+        backend = CpuBackend(precision, comm)
     else:
-        unbind_threads()  # each rank has one thread, and they would all go to the first core
         from cupymag_fx.backends.petsc import PetscBackend
 
-        backend = PetscBackend(precision, MPI.COMM_WORLD)
+        backend = PetscBackend(precision, comm)
     log.info("backend: %s on %s: %s", name, backend.hardware, reason)
     return backend

@@ -184,6 +184,17 @@ class StencilMatrix:
         nodes = self.row_nodes[rows], self.column_nodes[columns]
         return type(self)(self.grid, self.elements, *nodes, owned, only, self.recipes)
 
+    def read_columns(self) -> np.ndarray:
+        reach = self.grid.reach(self.row_nodes, self.column_nodes)
+        is_read = np.zeros(self.width, bool)
+        for offsets in reach.offsets.T:
+            own = offsets[reach.pattern]
+            is_read[(reach.last + own)[own != ABSENT]] = True
+        return is_read
+
+    def within(self, columns: np.ndarray) -> Self:
+        return replace(self, column_nodes=self.column_nodes[columns], owned=None)
+
     @cached_property
     def stencils(self) -> tuple[np.ndarray, np.ndarray]:
         """The different stencils, (any, 27, channels), and each row's among them."""
@@ -233,11 +244,11 @@ class StencilMatrix:
         reach = self.grid.reach(self.row_nodes, self.column_nodes)
         is_entry = values.any(axis=2)[of_row]
         lengths = is_entry.sum(axis=1)
-        places = np.flatnonzero(is_entry).astype(np.int32) % 27
+        places = (np.flatnonzero(is_entry) % 27).astype(np.int32)
         offsets = reach.offsets.ravel()[np.repeat(27 * reach.pattern, lengths) + places]
         assert not (offsets == ABSENT).any()
         entries = values.reshape(-1, len(self.mixing))
-        entries = entries.take(np.repeat(27 * of_row, lengths) + places, axis=0)
+        entries = entries.take(np.repeat(np.int64(27) * of_row, lengths) + places, axis=0)
         starts = np.r_[0, np.cumsum(lengths)]
         columns = np.repeat(reach.last, lengths) + offsets
         return BlockMatrix(starts, columns, entries, self.mixing, self.width, self.owned)

@@ -42,6 +42,8 @@ def free_cores(cores: int, others_load: float) -> int:
 class Threads:
     def __init__(self) -> None:
         self._openmp = compiler.openmp()
+        if not processes.asked_threads() and self._openmp.threads() > processes.cores():
+            self._openmp.set_threads(processes.cores())
         self._set = self._asked = int(self._openmp.threads())
         self.limit = ctypes.c_int(processes.cores())  # kernels read it at each launch
         self._looked = time.monotonic()
@@ -59,7 +61,7 @@ class Threads:
             return
         others = _others_seconds()
         active = _active_seconds()
-        cores = processes.cores()
+        cores = len(processes.ALLOWED_CORES)
         taken = others - self._others
         ran = min(elapsed, active - self._active)
         self._looked = self._looked + elapsed
@@ -68,7 +70,8 @@ class Threads:
         if ran < _EVERY / 4:
             return
         # What others did while we paused took nothing from us.
-        self.limit.value = free_cores(cores, max(0, taken - cores * (elapsed - ran)) / ran)
+        free = free_cores(cores, max(0, taken - cores * (elapsed - ran)) / ran)
+        self.limit.value = min(free, processes.cores())
         self._set = min(self._asked, self.limit.value)
         self._openmp.set_threads(self._set)  # for FFTW
 

@@ -49,17 +49,19 @@ def _jobs(
                 }
 
 
-def _run(job: dict[str, Any], folder: Path, cores: int) -> list[dict[str, Any]]:
+def _run(
+    job: dict[str, Any], folder: Path, threads: int, module: str = "worker"
+) -> list[dict[str, Any]]:
     path = folder / "job.json"
     path.write_text(json.dumps(job))
     # mpi4py ends every rank if one of them fails.
-    command = [*processes.python_module("mpi4py"), "-m", "cupymag_fx.bench.worker", str(path)]
+    command = [*processes.python_module("mpi4py"), "-m", f"cupymag_fx.bench.{module}", str(path)]
     if job["ranks"] > 1:
         launcher = shutil.which(
             "mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}"
         )
         command = [launcher or "mpiexec", "-n", str(job["ranks"]), *command]
-    environment = processes.environment(1 if job["is_reference"] else cores)
+    environment = processes.environment(threads)
     environment["OPENBLAS_NUM_THREADS"] = "1"
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     if done.returncode:
@@ -68,6 +70,17 @@ def _run(job: dict[str, Any], folder: Path, cores: int) -> list[dict[str, Any]]:
         r | {key: job[key] for key in ("backend", "precision")}
         for r in json.loads(path.read_text())
     ]
+
+
+def _scaling(cases: Sequence[str], nodes: int, places: dict[str, int]) -> list[dict[str, Any]]:
+    from cupymag_fx.bench import scaling
+
+    found = []
+    with tempfile.TemporaryDirectory() as name:
+        for job in scaling.jobs(cases, nodes, places):
+            log.info("%(kind)s scaling, %(case)s: %(ranks)d x %(threads)d of %(backend)s", job)
+            found += _run(job, Path(name), job["threads"], "scaling")
+    return scaling.with_gains(found)
 
 
 def compare(records: list[dict[str, Any]]) -> None:
@@ -100,6 +113,8 @@ def bench(
     peer_problems: Sequence[str],
     oommf: Path | None,
     oommf_problems: Sequence[str],
+    scaling_cases: Sequence[str],
+    scaling_nodes: int,
 ) -> None:
     cores = processes.cores()
     (gpus, why_not) = gpu_count()
@@ -109,7 +124,9 @@ def bench(
     present = [name for name in backends if gpus or name != "cuda"]
     records = []
     with tempfile.TemporaryDirectory() as name:
-        for cell, size in itertools.product(cells, sizes if set(parts) - {"peer"} else ()):
+        for cell, size in itertools.product(
+            cells, sizes if set(parts) - {"peer", "scaling"} else ()
+        ):
             mesh = build(loading.from_data(problems.config(cell, size), Path()).config.mesh, True)
             path = Path(name) / "mesh.npz"
             np.savez(path, points=mesh.points, cells=mesh.cells, regions=mesh.regions)
@@ -120,11 +137,16 @@ def bench(
                     "%s, about %d nodes: %s in %s", cell, size, job["backend"], job["precision"]
                 )
                 job |= {"config": problems.config(cell, size, job["precision"]), "mesh": str(path)}
-                found += [record | {"cell": cell} for record in _run(job, Path(name), cores)]
+                threads = 1 if job["is_reference"] else cores
+                found += [record | {"cell": cell} for record in _run(job, Path(name), threads)]
             compare(found)
             records += found
             report.write(output, machine, records)
     fast = [name for name in present if name != "petsc"]
+    if "scaling" in parts:
+        places = {name: gpus if name == "cuda" else cores for name in fast}
+        records += _scaling(scaling_cases, scaling_nodes, places)
+        report.write(output, machine, records)
     if oommf:
         from cupymag_fx.bench.oommf import measure
 

@@ -21,6 +21,10 @@ def _remarks(record: Record) -> str:
     remarks = []
     if "residual" in record:
         remarks.append(f"{record['iterations']} iterations, residual {record['residual']:.1e}")
+    if "gain" in record:
+        remarks.append(
+            f"{record['gain']:.2f} times as fast, set-up {record['setup_seconds']:.3g} s"
+        )
     if "held_bytes" in record:
         remarks.append(
             f"peak {', '.join(f'{p / 1e9:.2f}' for p in record['peak_bytes_by_rank'])} GB"

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
+from cupymag_fx.backends import sharing
 from cupymag_fx.backends.blocks import BlockMatrix
 from cupymag_fx.backends.protocol import Backend, Operator
 from cupymag_fx.kernels import Array, Launcher, Real, Results, Values, pointwise
@@ -53,7 +54,9 @@ class Cycle:
         diagonal: np.ndarray,
         coarse: CoarseSpace,
         sweeps: int,
+        copies: int = 1,
     ) -> None:
+        """`copies` counts the ranks that each have the whole of it."""
         self._run = Launcher(backend)
         self._operator = operator
         self._coarse = coarse
@@ -61,12 +64,12 @@ class Cycle:
         self._inverse = backend.upload(inverse)
         self._spare = backend.zeros(diagonal.shape)
         # The roots of the Chebyshev polynomial for the upper part of the spectrum.
-        top = 1.05 * self._largest_eigenvalue(backend)
+        top = 1.05 * self._largest_eigenvalue(backend, copies)
         bottom = top / (1 + 3 * sweeps)
         cosines = np.cos(np.pi * (np.arange(sweeps) + 0.5) / sweeps)
         self._omegas = [float(2 / (top + bottom + (top - bottom) * c)) for c in cosines]
 
-    def _largest_eigenvalue(self, backend: Backend) -> float:
+    def _largest_eigenvalue(self, backend: Backend, copies: int) -> float:
         run = Launcher(backend)
         growth = 1.0
         with_noise = np.random.default_rng(0).standard_normal(self._spare.shape)
@@ -76,7 +79,7 @@ class Cycle:
         for _ in range(25):
             run(vectors.copy, x=self._operator @ v, out=Av)
             run(_jacobi_first, r=Av, inverse=self._inverse, omega=1 / growth, out=v)
-            growth = float(np.sqrt(run(vectors.inner, x=v, y=v).read()[0])) or 1.0
+            growth = float(np.sqrt(run(vectors.inner, x=v, y=v).read()[0] / copies)) or 1.0
         return growth
 
     def __call__(self, r: Array, z: Array) -> None:
@@ -132,17 +135,28 @@ def with_linear_part(
     return additive(backend, matrix.diagonal(), space)
 
 
+def _after_summing(backend: Backend, rhs: Array, solve: Callable[[], None]) -> None:
+    backend.reduce_over_ranks(rhs, len(rhs))
+    solve()
+
+
 def multigrid(
     backend: Backend, matrix: BlockMatrix, operator: Operator, motions: np.ndarray | None = None
 ) -> Preconditioner:
     """PyAMG builds the levels on the host; a cycle is then only sparse products.
 
-    `motions` (rows, components, any) cost nearly no energy; the constants, if not given.
+    `motions` (rows, components, any) cost nearly no energy; the constants, if not given. Ranks
+    share the finest level, and each repeats the others.
     """
     import pyamg
 
     block = matrix.block
     k = matrix.block[0]
+    comm = backend.comm
+    owned = matrix.owned if comm.size > 1 else None
+    if owned:
+        matrix = sharing.whole(matrix, comm)
+        motions = None if motions is None else np.concatenate(comm.allgather(motions))
     motions = np.tile(np.eye(k), (matrix.rows, 1, 1)) if motions is None else motions
     width = motions.shape[2]
     levels = pyamg.smoothed_aggregation_solver(
@@ -158,22 +172,26 @@ def multigrid(
     inverse = np.linalg.pinv(levels[-1].A.toarray(), rcond=1e-10, hermitian=True)
     last = (width, width) if levels[1:] else block
     solve: Preconditioner
-    solve = backend.operator(BlockMatrix.from_scipy(sparse.csr_array(inverse), last)).apply
+    exact = BlockMatrix.from_scipy(sparse.csr_array(inverse), last)
+    if owned and not levels[1:]:
+        exact = exact.take(np.arange(matrix.rows)[owned], np.arange(matrix.rows), owned)
+    solve = backend.operator(exact).apply
     for level in reversed(levels[:-1]):
         own = k if level is levels[0] else width
         prolong = BlockMatrix.from_scipy(level.P, (own, width))
         rhs, solution = (backend.zeros((prolong.width, width)) for _ in range(2))
-        coarse = CoarseSpace(
-            backend.operator(prolong),
-            backend.operator(prolong.transposed()),
-            rhs,
-            solution,
-            partial(solve, rhs, solution),
-        )
+        diagonal = level.A.diagonal().reshape(-1, own)
+        coarse_solve = partial(solve, rhs, solution)
+        if owned and level is levels[0]:
+            prolong = prolong.take(np.arange(matrix.rows)[owned], np.arange(prolong.width))
+            diagonal = diagonal[owned]
+            coarse_solve = partial(_after_summing, backend, rhs, coarse_solve)
+        up, down = map(backend.operator, (prolong, prolong.transposed()))
+        coarse = CoarseSpace(up, down, rhs, solution, coarse_solve)
         A = (
             operator
             if level is levels[0]
             else backend.operator(BlockMatrix.from_scipy(level.A, (own, own)))
         )
-        solve = Cycle(backend, A, level.A.diagonal().reshape(-1, own), coarse, sweeps=2)
+        solve = Cycle(backend, A, diagonal, coarse, 2, 1 if level is levels[0] else comm.size)
     return solve

@@ -4,7 +4,7 @@ import numpy as np
 from numpy import fft
 
 from cupymag_fx.backends.blocks import BlockMatrix
-from cupymag_fx.backends.protocol import Backend
+from cupymag_fx.backends.protocol import Backend, Transform
 from cupymag_fx.backends.stencils import CORNERS, Matrix, StencilMatrix
 from cupymag_fx.kernels import Results, Values, pointwise
 from cupymag_fx.linalg.grid import Grid
@@ -12,10 +12,13 @@ from cupymag_fx.linalg.grid import Grid
 
 def _mean_of_rows(matrix: BlockMatrix, grid: Grid) -> tuple[np.ndarray, float]:
     position = np.rint(grid.position(grid.layout.all.points)).astype(np.int32)
-    offsets = grid.index(position[matrix.columns] - position[matrix.row_of_entry])
+    comm = grid.layout.comm
+    rows = matrix.row_of_entry + grid.layout.all.owned.start
+    offsets = grid.index(position[matrix.columns] - position[rows])
     sums = np.column_stack([np.bincount(offsets, v, grid.size) for v in matrix.values.T])
-    mean = sums / grid.size
-    return mean, max(np.abs(v - m[offsets]).max(initial=0) for v, m in zip(matrix.values.T, mean.T))
+    mean = comm.allreduce(sums) / grid.size
+    own = max(np.abs(v - m[offsets]).max(initial=0) for v, m in zip(matrix.values.T, mean.T))
+    return mean, max(comm.allgather(own))
 
 
 def _mean_of_elements(matrix: StencilMatrix, grid: Grid) -> tuple[np.ndarray, float]:
@@ -30,6 +33,7 @@ def stencil_symbol(matrix: Matrix, grid: Grid) -> tuple[np.ndarray, bool]:
     if isinstance(matrix, StencilMatrix):
         mean, spread = _mean_of_elements(matrix, grid)
     else:
+        matrix = matrix.alike_on(grid.layout.comm)
         mean, spread = _mean_of_rows(matrix, grid)
     rounding = 1e-10 * np.abs(mean).max()
     symbol = fft.rfftn(mean.reshape(*grid.shape, -1), axes=(0, 1, 2))
@@ -44,14 +48,16 @@ def homogenised_symbol(matrix: BlockMatrix, grid: Grid) -> np.ndarray:
     The second moments of a stiffness matrix's entries are the integrals of its coefficients.
     """
     layout = grid.layout
-    rows = matrix.row_of_entry
+    matrix = matrix.alike_on(layout.comm)
+    rows = matrix.row_of_entry + layout.all.owned.start
     points = layout.all.points / layout.length
     box = layout.mesh.box / layout.length
     arms = np.array([x[matrix.columns] - x[rows] for x in points.T.copy()])
     arms -= np.rint(arms / box[:, None]) * box[:, None]
     moments = np.array([-0.5 * (arm * arms) @ matrix.values for arm in arms])
     mass, _, second = grid.element_symbols()
-    channels = np.tensordot(second, moments, 2) + np.outer(mass, np.ones(len(rows)) @ matrix.values)
+    totals = layout.comm.allreduce(np.ones(len(rows)) @ matrix.values)
+    channels = np.tensordot(second, layout.comm.allreduce(moments), 2) + np.outer(mass, totals)
     return np.tensordot(channels, matrix.mixing, 1) / grid.size
 
 
@@ -60,8 +66,9 @@ def _divide_by_symbol(waves: Values, inverse: Values) -> Results:
     return {"waves": inverse @ waves}
 
 
-def _inverse(symbol: np.ndarray, is_exact: bool) -> np.ndarray:
+def _inverse(symbol: np.ndarray, is_exact: bool, transform: Transform) -> np.ndarray:
     floor = 1e-11 * np.abs(symbol).max()
+    symbol = transform.own_part(symbol)
     inverse = np.zeros_like(symbol)
     if symbol.shape[1] == 1:
         return np.divide(
@@ -80,7 +87,7 @@ class FourierSolve:
         k = symbol.shape[1]
         self._transform = backend.transform(grid.shape, k)
         self.values = self._transform.values
-        inverse = backend.upload(_inverse(symbol, is_exact) / grid.size)
+        inverse = backend.upload(_inverse(symbol, is_exact, self._transform) / grid.size)
         self._divide = _divide_by_symbol.bind(
             backend, waves=self._transform.spectrum, inverse=inverse
         )

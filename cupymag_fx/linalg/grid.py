@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy import fft
 
+from cupymag_fx.backends import sharing
 from cupymag_fx.backends.blocks import BlockMatrix
 from cupymag_fx.backends.protocol import Backend, Operator
 from cupymag_fx.linalg.sizes import fast
@@ -33,6 +34,9 @@ class Grid:
         padded = [n + 1 if n < 8 else fast(n + 1 + n // 4) for n in cells.tolist()]
         self.shape = tuple(np.where(periodic, cells, padded).tolist())
         self.size = math.prod(self.shape)
+        comm = backend.comm
+        planes = sharing.bounds(self.shape[0], comm.size)
+        self.owned = sharing.own(planes, comm.rank, self.size // self.shape[0])
         self._edges = mesh.box / cells
         self.spacing = self._edges / layout.length
         # A node on an open face has half the weight of the grid's, and a smooth field's extension
@@ -69,14 +73,15 @@ class Grid:
             starts = np.searchsorted(rows, np.arange(count + 1))
             columns = self.index(corner[rows] + HEX_CORNERS[corners])
             weights = weights[rows, corners]
-        return BlockMatrix(starts, columns, weights[:, None], np.ones((1, 1, 1)), self.size)
+        owned = self.owned if self._backend.comm.size > 1 else None
+        return BlockMatrix(starts, columns, weights[:, None], np.ones((1, 1, 1)), self.size, owned)
 
     def transfer(self, nodes: Nodes, components: int) -> tuple[Operator, Operator]:
         """Trilinear interpolation from the grid to this rank's nodes, and its transpose."""
         if nodes not in self._transfers:
             from_grid = self.interpolation(nodes)
-            operator = self._backend.operator
-            self._transfers[nodes] = operator(from_grid), operator(from_grid.transposed())
+            back = sharing.transposed(from_grid, nodes.owned, self._backend.comm)
+            self._transfers[nodes] = self._backend.operator(from_grid), self._backend.operator(back)
         from_grid_operator, to_grid = self._transfers[nodes]
         return from_grid_operator.for_components(components), to_grid.for_components(components)
 

@@ -3,11 +3,12 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from cupymag_fx.backends import sharing
 from cupymag_fx.backends.blocks import BlockMatrix
 from cupymag_fx.backends.protocol import Backend
 from cupymag_fx.kernels import Array, Indexed, Launcher, Results, Shared, Values
@@ -67,14 +68,19 @@ class _Convolution:
         self._transform = transform = backend.transform(
             spectral.shape, channels, dtype, spectral.filled
         )
-        places = np.arange(math.prod(transform.layout) * channels, dtype=np.int32)
-        block = tuple(map(slice, spectral.filled))
+        places = np.arange(math.prod(transform.layout) * channels)
+        planes = sharing.own(
+            sharing.bounds(spectral.filled[0], backend.comm.size), backend.comm.rank
+        )
+        block = tuple(map(slice, (planes.stop - planes.start, *spectral.filled[1:])))
         rows = backend.indices(places.reshape(*transform.layout, channels)[block].ravel())
         self._charges = Indexed(transform.values.reshape(len(places), 1), rows)
         self._potentials = Indexed(transform.results.reshape(len(places), 1), rows)
-        self._is_dirtied = transform.results is transform.values and len(places) > spectral.size
+        self._is_dirtied = transform.results is transform.values and len(places) > len(rows)
         self._multiply = _kernel(_coulomb, dtype).bind(
-            backend, waves=transform.spectrum, symbol=backend.upload(spectral.symbol(), dtype)
+            backend,
+            waves=transform.spectrum,
+            symbol=backend.upload(transform.own_part(spectral.symbol()), dtype),
         )
 
     def __call__(self, charges: Any, out: Array, **near: Any) -> None:
@@ -87,8 +93,50 @@ class _Convolution:
         self._run(_kernel(_off_grid, self._dtype), on_grid=self._potentials, **near, out=out)
 
 
+class SharedCharges:
+    """A charge goes to the rank that has its place in the grid. Ranks number them in turn."""
+
+    def __init__(self, slabs: np.ndarray, places: np.ndarray, comm: Any) -> None:
+        self._comm = comm
+        ranks = np.searchsorted(slabs[1:-1], places, "right")
+        self.rows = np.flatnonzero(ranks == comm.rank)
+        self._numbers = None
+        if comm.size > 1:
+            self._numbers = np.argsort(np.argsort(ranks, kind="stable")).astype(np.int32)
+            first = int((ranks < comm.rank).sum())
+            self._owned = slice(first, first + len(self.rows))
+
+    def from_all(self, matrix: BlockMatrix) -> BlockMatrix:
+        """For a matrix whose columns are the charges."""
+        if self._numbers is None:
+            return matrix
+        return replace(matrix, columns=self._numbers[matrix.columns], owned=self._owned)
+
+    def of_own(self, matrix: BlockMatrix, first: int = 0) -> BlockMatrix:
+        """For one whose rows are, from the `first` on."""
+        if self._numbers is None:
+            return matrix
+        rows = self.rows[(self.rows >= first) & (self.rows < first + matrix.rows)] - first
+        return matrix.some_rows(rows)
+
+    def whole(self, values: np.ndarray) -> np.ndarray:
+        if self._numbers is None:
+            return values
+        return np.concatenate(self._comm.allgather(values))[self._numbers]
+
+
+def _places_beside(near: Sequence[BlockMatrix], size: int) -> np.ndarray:
+    """The grid's own charges', and for each further one a place that it is corrected with."""
+    if not near:
+        return np.arange(size)
+    rest = near[1]
+    firsts = np.r_[rest.columns, size][rest.starts[:-1]]
+    evenly = np.arange(rest.rows) * size // max(1, rest.rows)
+    return np.r_[np.arange(size), np.where(firsts < size, firsts, evenly)]
+
+
 class Precorrected(System):
-    """P K Pᵀ + C, which is symmetric. Every rank has all the charges."""
+    """P K Pᵀ + C, which is symmetric."""
 
     is_exact = True
 
@@ -106,21 +154,37 @@ class Precorrected(System):
         self._backend = backend
         self._spectral = spectral
         self._run = Launcher(backend)
-        self._near = [backend.operator(matrix) for matrix in near]
-        count = near[0].width if near else spectral.size
-        self.rhs = backend.zeros((count, 1))
-        self._potentials = backend.zeros((count, 1))
+        comm = backend.comm
+        slabs = sharing.bounds(spectral.filled[0], comm.size) * (
+            spectral.size // spectral.filled[0]
+        )
+        slab = sharing.own(slabs, comm.rank)
+        size = slab.stop - slab.start
+        if interpolation is None:
+            places = _places_beside(near, spectral.size)
+        else:
+            places = interpolation.columns[
+                (interpolation.starts[1:] + interpolation.starts[:-1]) // 2
+            ]
+        self.shared = shared = SharedCharges(slabs, places, comm)
+        self._near = [
+            backend.operator(shared.from_all(shared.of_own(matrix, first)))
+            for matrix, first in zip(near, (0, spectral.size))
+        ]
+        self.rhs = backend.zeros((len(shared.rows), 1))
+        self._potentials = backend.zeros((len(shared.rows), 1))
         self._convolutions: dict[Any, _Convolution] = {}
         self._transfers = None
         if interpolation is None:
-            self._own_charges = self.rhs[: spectral.size]
-            self._on_grid = self._potentials[: spectral.size]
-            self._rest = self._potentials[spectral.size :]
+            self._own_charges = self.rhs[:size]
+            self._on_grid = self._potentials[:size]
+            self._rest = self._potentials[size:]
         else:
-            self._transfers = [
-                backend.operator(matrix) for matrix in (interpolation, interpolation.transposed())
-            ]
-            self._on_grid = backend.zeros((spectral.size, 1))
+            there = replace(shared.of_own(interpolation), owned=slab if comm.size > 1 else None)
+            back = interpolation.transposed()
+            back = back.some_rows(np.arange(spectral.size)[slab]) if comm.size > 1 else back
+            self._transfers = [backend.operator(own) for own in (there, shared.from_all(back))]
+            self._on_grid = backend.zeros((size, 1))
         self._convolution(False)
 
     def _convolution(self, is_rough: bool) -> _Convolution:
@@ -132,7 +196,6 @@ class Precorrected(System):
 
     def _apply(self, convolve: _Convolution) -> Array:
         charges = self.rhs
-        self._backend.sum_over_ranks(charges)
         if self._transfers:
             from_grid, to_grid = self._transfers
             convolve(to_grid @ charges, self._on_grid)

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -181,7 +182,8 @@ def _on_grid(
     return "auxiliary grid", Cycle(backend, system.operator, system.diagonal, coarse, 1), 4.0
 
 
-def _contrast(diagonal: np.ndarray) -> float:
+def _contrast(diagonal: np.ndarray, comm: Any) -> float:
+    diagonal = np.concatenate(comm.allgather(diagonal))
     low, high = np.percentile(diagonal, (0.5, 99.5))
     return float(high / low) if low > 0 else math.inf
 
@@ -228,7 +230,9 @@ def periodic_system(
     method, precondition, products = _on_grid(backend, system, grid, fourier)
     system.use(method, precondition)
     # The grid wins wherever the matrix is nearly that of one medium on even cells.
-    is_doubtful = choice == "auto" and (is_in_pieces or _contrast(system.diagonal) > _EVEN)
+    is_doubtful = choice == "auto" and (
+        is_in_pieces or _contrast(system.diagonal, backend.comm) > _EVEN
+    )
     if is_doubtful and (cost := products * system.trial(precondition)) > _MULTIGRID_COST:
         cycle = multigrid(backend, matrix.expanded(), system.operator)
         if 8 * system.trial(cycle) <= cost:

@@ -7,28 +7,34 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from cupymag_fx.config.geometry import FACES, MeshSpec
+from cupymag_fx.config.geometry import FACES, QUADRATIC, MeshSpec
 from cupymag_fx.errors import InputError, TooLarge
 from cupymag_fx.mesh import staircase, surfaces
 from cupymag_fx.mesh.generate import hexahedra
 from cupymag_fx.mesh.generate.refinement import refined
 from cupymag_fx.mesh.mesh import MAGNET, Mesh
 from cupymag_fx.mesh.shapes import FILLS, Box
+from cupymag_fx.processes import control_groups
 
 # Peak bytes a node, without and with coupling. The method is in docs/performance.md.
 _STENCIL_BYTES = (800, 2200)
 _GRID_BYTES = (4500, 9000)
 _MATRIX_BYTES = (5000, 8000)
-_ACCURATE_BYTES = {True: 2500, False: 30_000}  # more, on a grid or not
+_ACCURATE_BYTES = {True: 2500, False: 10_000}  # more, on a grid or not
 _OPEN_ELASTIC_BYTES = 12_000
 _GRAIN_BYTES = (1000, 8000)
 _BASE_BYTES = 400e6
+_IN_AIR_BYTES = 30_000
 
 
 def bytes_a_node(spec: MeshSpec, is_grid: bool, coupled: bool, share: float | None) -> float:
     """`share` is the backend's `memory_share`."""
     plain = _MATRIX_BYTES if not is_grid else _GRID_BYTES if share else _STENCIL_BYTES
-    more = spec.is_accurate * _ACCURATE_BYTES[is_grid]
+    more = (
+        _IN_AIR_BYTES
+        if spec.potential == QUADRATIC
+        else spec.is_accurate * _ACCURATE_BYTES[is_grid]
+    )
     more += (coupled and not all(spec.is_periodic)) * _OPEN_ELASTIC_BYTES
     more += bool(spec.grains or spec.regions or spec.map) * _GRAIN_BYTES[coupled]
     return (share or 1) * (plain[coupled] + more)
@@ -41,16 +47,11 @@ def peak_memory(nodes: float, each: float) -> float:
 def machine_memory(root: Path = Path("/")) -> float:
     """Installed memory, or a container's or a batch job's limit if that is lower."""
     limits = [float(psutil.virtual_memory().total)]
-    with contextlib.suppress(OSError):
-        for line in (root / "proc/self/cgroup").read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
-            if controllers and "memory" not in controllers.split(","):
-                continue
-            name = "memory.limit_in_bytes" if controllers else "memory.max"  # cgroup v1 and v2
-            for folder in (own := Path(group.lstrip("/")), *own.parents):
-                with contextlib.suppress(OSError, ValueError):
-                    file = root / "sys/fs/cgroup" / controllers / folder / name
-                    limits.append(float(file.read_text()))
+    for folder, is_new in control_groups("memory", root):
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(
+                float((folder / ("memory.max" if is_new else "memory.limit_in_bytes")).read_text())
+            )
     return min(limits)
 
 

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from cupymag_fx.mesh.edges import HEX_EDGES
 from cupymag_fx.mesh.mesh import MAGNET, Mesh
+from cupymag_fx.mesh.partition import split_axis
 from cupymag_fx.mesh.periodic import Pairing
 from cupymag_fx.mesh.phases import Phases
 
@@ -81,6 +82,7 @@ class Layout:
         self.cut = replace(cut, points=mesh.points[cut.origins]) if self.is_cut else mesh
         self.comm = comm
         self.cell_ranks = cell_ranks
+        self.split_axis = split_axis(mesh, comm.size) if comm.size > 1 else None
         self.is_matching = pairing.is_matching
         grid = mesh.grid
         if grid:
@@ -99,6 +101,9 @@ class Layout:
         node_ranks = np.zeros(len(mesh.points), dtype=np.int32)
         for rank in range(1, comm.size):
             node_ranks[mesh.cells[cell_ranks == rank]] = rank
+        if grid and all(mesh.periodic) and comm.size > 1:  # whichever face stands for the other
+            starts = grid[0][0] * np.arange(1, comm.size) // comm.size
+            node_ranks[:] = np.searchsorted(starts, grid[1][:, 0] % grid[0][0], "right")
         if grid and mesh.uniform_along is not None and comm.size > 1:
             # A column of nodes stays on one rank.
             column = tuple(np.delete(grid[1], mesh.uniform_along, axis=1).T)
@@ -115,7 +120,7 @@ class Layout:
         self.phases = Phases.of(mesh)
         self.lattice = grid
         self.grid_shape = tuple(map(int, grid[0])) if grid else None  # in cells
-        # The merged nodes are then the FFT's points; on one rank, in C order.
+        # The merged nodes are then the FFT's points, in C order.
         self.is_periodic_grid = bool(grid) and all(mesh.periodic)
 
         def nodes(merged: np.ndarray) -> Nodes:
@@ -183,6 +188,10 @@ class Layout:
         labels = labels[magnetic]
         _, firsts, columns = np.unique(labels, return_index=True, return_inverse=True)
         return np.sort(firsts), np.argsort(np.argsort(firsts))[columns]
+
+    def in_transforms(self, order: list[int]) -> list[int]:
+        """An order of the axes, with the one that the ranks split moved to the front."""
+        return sorted(order, key=lambda axis: axis != self.split_axis)
 
     def from_magnetic(self) -> sparse.csr_array:
         """The prolongation from the magnet's nodes to those of the cut mesh."""

@@ -70,7 +70,9 @@ def program(
     for filled in (filled for part in parts for filled in part.filled):
         assert filled.name not in arrays, f"two arrays are named {filled.name}"
         arrays |= {filled.name: filled.value, f"d_{filled.name}": filled.derivative}
-    return Program(name, results, arrays, unused=("m", "d_m", *numbers))
+    # The built-in densities stay within the range of single precision. A user's may not.
+    is_wide = bool(support.sites.symbols.traced)
+    return Program(name, results, arrays, ("m", "d_m", *numbers), is_wide=is_wide)
 
 
 def derivative(graphs: Any, parts: Iterable[Part] = ()) -> np.ndarray:

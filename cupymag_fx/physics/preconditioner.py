@@ -5,10 +5,12 @@ in Fourier space. The constraint |m| = 1 is not, so it enters as a penalty along
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
+from cupymag_fx.backends import sharing
 from cupymag_fx.backends.blocks import BlockMatrix
 from cupymag_fx.backends.protocol import Operator
 from cupymag_fx.forms.elasticity import PAIRS, VOIGT_SLOTS
@@ -116,7 +118,8 @@ class HessianPreconditioner:
         )
         symbol *= strength * (factors is not None)
         symbol += exchange * laplacian[:, None, None] * np.eye(3)
-        self._symbol = backend.upload(np.column_stack([symbol[:, a, b] for a, b in PAIRS]))
+        symbol = np.column_stack([symbol[:, a, b] for a, b in PAIRS])
+        self._symbol = backend.upload(self._transform.own_part(symbol))
         self._at_nodes: Indexed | None = None
         self._local: Array = 0.0
         self._nearby: Operator | None = None
@@ -125,8 +128,13 @@ class HessianPreconditioner:
         if springs is not None or matter.is_free is not None:
             self._set_up_around(grid, pivots, springs, matter.is_free)
         elif grid.layout.grid_shape and np.bincount(places).max() == 1:
-            rows = backend.indices(places[home.nodes.owned])
-            self._at_nodes = Indexed(self._transform.values, rows)
+            own = places[home.nodes.owned] - grid.owned.start
+            if backend.comm.allreduce(
+                int(((own < 0) | (own >= len(self._transform.values))).any())
+            ):
+                self._from_grid, self._to_grid = grid.transfer(home.nodes, 3)
+            else:
+                self._at_nodes = Indexed(self._transform.values, backend.indices(own))
         else:
             self._from_grid, self._to_grid = grid.transfer(home.nodes, 3)
             # What varies faster than an auxiliary grid resolves is scaled node by node.
@@ -145,10 +153,14 @@ class HessianPreconditioner:
         plain = sparse.diags_array(pivots - springs.diagonal())
         free = sparse.diags_array(np.ones(count) if is_free is None else 1.0 * is_free)
         inverse = free @ clusters.inverse(sparse.csr_array(plain + springs)) @ free
-        from_grid = inverse @ plain @ grid.interpolation(self._home.nodes).to_scipy()
+        nodes = self._home.nodes
+        plain_way = grid.interpolation(nodes)
+        way = BlockMatrix.of_scalars(sparse.csr_array(inverse @ plain @ plain_way.to_scipy()))
+        way = replace(way, owned=plain_way.owned)
+        back = sharing.transposed(way, nodes.owned, self._backend.comm)
+        nearby = BlockMatrix.of_scalars(sparse.csr_array(_JACOBI * inverse))
         self._from_grid, self._to_grid, self._nearby = (
-            self._backend.operator(BlockMatrix.of_scalars(sparse.csr_array(own)).for_components(3))
-            for own in (from_grid, from_grid.T, _JACOBI * inverse)
+            self._backend.operator(own.for_components(3)) for own in (way, back, nearby)
         )
         self._local = 1.0
         self._smoothed = self._backend.zeros((count, 3))
@@ -168,7 +180,6 @@ class HessianPreconditioner:
             run(vectors.copy, x=r, out=self._at_nodes)
         else:
             self._to_grid.apply(r, transform.values)
-        self._backend.sum_over_ranks(transform.values)
         transform.forward()
         run(
             _invert_hessian,

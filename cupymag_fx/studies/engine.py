@@ -34,6 +34,7 @@ from cupymag_fx.studies.cautions import collecting, warn_of_doubtful_input
 
 log = logging.getLogger(__name__)
 
+_LEAST_VALUES = {True: 40, False: 100}  # a node on a device, for hexahedra and for tetrahedra
 _WORK_ARRAYS = {False: 7, True: 11}  # without and with time
 
 
@@ -106,6 +107,8 @@ class Engine:
         if isinstance(path := initial, Path):
             initial = on_first_rank(comm, lambda: _saved_state(path, mesh, config.mesh))
         self.potential = basis.potential
+        each = _LEAST_VALUES[mesh.is_hex] * np.dtype(backend.real).itemsize
+        backend.require_memory(each * len(mesh.points) / comm.size)
         warn_of_doubtful_input(config, mesh.uncut)
         self.volumes = volumes.measured(config.mesh, mesh.uncut)
         self.case = case

@@ -89,13 +89,12 @@ def _executor(workers: int | None, cases: int, backend: str) -> Iterator[Executo
     gpus = gpu_count()[0] if backend in ("auto", "cuda") else 0
     comm = ranks.world()
     if comm:
-        from mpi4py import MPI
         from mpi4py.futures import MPICommExecutor
 
-        node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-        neighbours = [r for r in node.allgather((comm.rank, os.sched_getaffinity(0))) if r[0]]
+        node = ranks.on_this_machine(comm)
+        neighbours = [r for r in node.allgather((comm.rank, processes.ALLOWED_CORES)) if r[0]]
         if comm.rank:
-            sharing = sum(bool(cpus & os.sched_getaffinity(0)) for _, cpus in neighbours)
+            sharing = sum(bool(cpus & processes.ALLOWED_CORES) for _, cpus in neighbours)
             index = [rank for rank, _ in neighbours].index(comm.rank)
             _places.put(_place(index, processes.cores() // sharing, gpus))
         with MPICommExecutor(comm) as executor:

@@ -191,7 +191,7 @@ def test_every_kernel_compiles_with_nvrtc(monkeypatch, tmp_path):
         "lobpcg_gram",
         "thermal_kick",
         "filter_pass",
-        "mode_shift",
+        "response_shift",
     } <= {k.name for k in kernels}
     for is_single, architecture in itertools.product((False, True), ("sm_80", "sm_90")):
         # One program with a namespace for each kernel, since NVRTC is slow to start.

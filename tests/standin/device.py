@@ -74,15 +74,26 @@ class DeviceArray:
     def view(self, dtype):
         return DeviceArray(self._device, self._data.view(dtype))
 
+    @property
+    def __cuda_array_interface__(self):
+        """For an MPI that takes a device's arrays, which here any does."""
+        return {
+            key: self._data.__array_interface__[key] for key in ("data", "shape", "typestr")
+        } | {"version": 3}
+
     def _set(self, host):
         assert type(host) is np.ndarray
         assert (host.dtype, host.shape) == (self.dtype, self.shape)
         self._device.transferred(self.nbytes)
         self._data[...] = host
 
-    def _get(self):
+    def _get(self, out=None):
         self._device.transferred(self.nbytes)
-        return self._data.copy()
+        if out is None:
+            return self._data.copy()
+        assert (out.dtype, out.shape) == (self.dtype, self.shape)
+        out[...] = self._data
+        return out
 
     set, get = like(cupy.ndarray.set, _set), like(cupy.ndarray.get, _get)
 
@@ -95,6 +106,15 @@ class Plan:
 
     def _fft(self, source, target, direction):
         shape, inembed, istride, idist, onembed, ostride, odist, kind, batch = self._layout
+        if kind in (cufft.CUFFT_C2C, cufft.CUFFT_Z2Z):
+            assert (istride, idist, ostride, odist) == (batch, 1, batch, 1)
+            assert (source.dtype == np.complex64) == (kind == cufft.CUFFT_C2C)
+            x, axes = source._data.reshape(*shape, batch), range(len(shape))
+            forward = direction == cufft.CUFFT_FORWARD
+            y = np.fft.fftn(x, axes=axes) if forward else np.fft.ifftn(x, None, axes, "forward")
+            target._data[...] = y.reshape(target.shape)
+            self._device.counts["ffts"] += 1
+            return
         is_forward = kind in (cufft.CUFFT_D2Z, cufft.CUFFT_R2C)
         assert direction == (cufft.CUFFT_FORWARD if is_forward else cufft.CUFFT_INVERSE)
         real = np.float64 if kind in (cufft.CUFFT_D2Z, cufft.CUFFT_Z2D) else np.float32
@@ -102,7 +122,11 @@ class Plan:
         assert (source.dtype, target.dtype) == (types if is_forward else types[::-1])
         for b in range(batch):
             x = source._data.ravel()[b * idist :: istride][: np.prod(inembed)].reshape(inembed)
-            y = np.fft.rfftn(x) if is_forward else np.fft.irfftn(x, shape, (0, 1, 2), "forward")
+            y = (
+                np.fft.rfftn(x)
+                if is_forward
+                else np.fft.irfftn(x, shape, range(len(shape)), "forward")
+            )
             assert y.shape == tuple(onembed)
             target._data.ravel()[b * odist :: ostride][: y.size] = y.ravel()
         if not is_forward:
@@ -115,6 +139,8 @@ class Plan:
 class Device:
     def __init__(self):
         self.counts, self.transfers, self.sources, self._guards = Counter(), [], {}, []
+        self.memory = 8e10
+        self.number = 0
 
     def transferred(self, size):
         self.counts.update(synchronisations=1, bytes=size)
@@ -123,6 +149,8 @@ class Device:
     def zeros(self, shape, dtype):
         self.counts["allocations"] += 1
         size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+        if size > self.memory:
+            raise cupy.cuda.memory.OutOfMemoryError(size, 0)
         raw = np.full(size + 2 * _GUARD, 255, np.uint8)  # NaN for floats
         raw[_GUARD:-_GUARD] = 0
         self._guards += [raw[:_GUARD], raw[-_GUARD:]]
@@ -150,14 +178,18 @@ def _REAL_CALL(self, grid, block, args):
 
 
 @contextmanager
-def installed():
+def installed(count=1):
     device, runtime = Device(), cupy.cuda.runtime
     with pytest.MonkeyPatch.context() as patch:
         for owner, name, replacement in (
             (cupy, "zeros", device.zeros),
             (cupy, "RawKernel", device.raw_kernel),
-            (runtime, "getDeviceCount", lambda: 1),
-            (runtime, "getDevice", lambda: 0),
+            (runtime, "getDeviceCount", lambda: count),
+            (runtime, "getDevice", lambda: device.number),
+            (runtime, "setDevice", lambda number: setattr(device, "number", number)),
+            (runtime, "memGetInfo", lambda: (device.memory, device.memory)),
+            (runtime, "deviceSynchronize", lambda: device.counts.update(synchronisations=1)),
+            (cupy, "get_default_memory_pool", lambda: SimpleNamespace(free_bytes=lambda: 0)),
             (runtime, "getDeviceProperties", lambda _: {"name": b"the stand-in device"}),
         ):
             patch.setattr(owner, name, like(getattr(owner, name), replacement))

@@ -61,7 +61,7 @@ class ElementPotential(Potential):
         matrix = BlockMatrix(
             own.indptr, own.indices, own.data[:, None], np.ones((1, 1, 1)), space.size, self._owned
         )
-        if degree == 1 or backend.has_own_preconditioner:
+        if degree == 1 or backend.has_own_preconditioner or comm.size > 1:
             self.system = multigrid_system(backend, matrix, "magnetostatic")
             return
         self.system = system = IterativeSystem(backend, matrix, "magnetostatic", 0.0)

@@ -23,7 +23,7 @@ from cupymag_fx.mesh.mesh import MAGNET, Mesh
 from cupymag_fx.physics.stray.elements import WINDOW, Simplices, Spread, spread
 from cupymag_fx.physics.stray.in_air import as_tetrahedra
 from cupymag_fx.physics.stray.near_field import NearField
-from cupymag_fx.physics.stray.potentials import Entries, Replicated
+from cupymag_fx.physics.stray.potentials import Entries, Summed
 
 _SHARPEST = 3.5  # 1/r is then 4/g at the origin, which suits the splines
 _NEAR_COST = 0.4  # of a near pair, against one point of a transform; it counts set-up too
@@ -137,6 +137,7 @@ class _Lattice:
     spacing: np.ndarray
     filled: np.ndarray
     periodic: tuple[bool, ...]
+    first: int | None = None  # the axis that ranks split
 
     @classmethod
     def of(cls, box: np.ndarray, periodic: tuple[bool, ...], wanted: float) -> "_Lattice":
@@ -151,7 +152,7 @@ class _Lattice:
 
     @property
     def order(self) -> list[int]:
-        return np.argsort(self.filled, kind="stable").tolist()
+        return sorted(range(3), key=lambda axis: (axis != self.first, self.filled[axis]))
 
     def interpolation(self, lowest: np.ndarray, weights: np.ndarray) -> sparse.csr_array:
         """A row for each charge. Open axes start one place below zero."""
@@ -205,13 +206,16 @@ class Charges:
         self.magnetic = magnetic[morton_order(mesh.centroids()[magnetic])]
         self.solids = Simplices(mesh.points[self.cells[self.magnetic]])
         self.lattice = _cheapest(self.solids, mesh.box, mesh.periodic)
+        if layout.split_axis is not None:
+            first = int(np.abs(self.frame[layout.split_axis]).argmax())
+            self.lattice = replace(self.lattice, first=first)
 
     @property
     def is_affordable(self) -> bool:
         return math.prod(self.lattice.sizes) < max(_SMALL, _MOST_POINTS * self.layout.all.total)
 
 
-class CellPotential(Replicated):
+class CellPotential(Summed):
     """Its charges are the tetrahedra's, the surfaces', and then probes at the other nodes."""
 
     def __init__(self, charges: Charges, backend: Backend) -> None:

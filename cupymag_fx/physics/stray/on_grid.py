@@ -20,7 +20,7 @@ from cupymag_fx.linalg.sizes import padded
 from cupymag_fx.mesh.layout import Layout
 from cupymag_fx.mesh.mesh import HEX_CORNERS, MAGNET
 from cupymag_fx.physics.stray import thin_films
-from cupymag_fx.physics.stray.potentials import Entries, Replicated, gathered
+from cupymag_fx.physics.stray.potentials import Entries, Summed, gathered
 
 _FOLD = dict(zip(range(-2, 2), np.array([-1, 7, 7, -1]) / 12))
 _THIN = 2  # cells. Along so short an open axis, every layer is a channel and there is no FFT.
@@ -105,7 +105,7 @@ def _block(layout: Layout, charged: list[int], folded: list[int]) -> _Block:
             channels.append([Piece(thin, _along(thin, 1)), Piece(thin, weight=-1.0)])
     # The real transform halves the last axis.
     order = sorted(layout.axes, key=lambda axis: bool(axis != thin and cells[axis] > 1))
-    return _Block(cells, periodic, order, thin, folded, channels)
+    return _Block(cells, periodic, layout.in_transforms(order), thin, folded, channels)
 
 
 class _NearPairs:
@@ -153,7 +153,7 @@ class _NearPairs:
         return _NEGLIGIBLE * min(own)
 
 
-class GridPotential(Replicated):
+class GridPotential(Summed):
     def __init__(
         self, layout: Layout, backend: Backend, Ms: np.ndarray, is_plain: bool, film: float
     ) -> None:

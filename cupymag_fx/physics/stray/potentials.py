@@ -2,11 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cupymag_fx.backends.blocks import BlockMatrix
+from cupymag_fx.linalg.precorrected import Precorrected
 from cupymag_fx.linalg.systems import System
 from cupymag_fx.mesh.layout import Layout
 
@@ -43,8 +45,10 @@ class Potential(ABC):
     def whole(self, solution: np.ndarray) -> np.ndarray: ...
 
 
-class Replicated(Potential):
-    """Every rank holds all the charges, and loads those of its own nodes."""
+class Summed(Potential):
+    """The Coulomb energy of some charges."""
+
+    system: Precorrected
 
     def _from_entries(self, parts: Sequence[Entries], height: int) -> BlockMatrix:
         rows, columns, values = map(np.concatenate, zip(*parts))
@@ -56,11 +60,22 @@ class Replicated(Potential):
 
     def operators(self, charges: BlockMatrix) -> tuple[BlockMatrix, BlockMatrix]:
         nodes = self._layout.magnetic
-        members, owners = nodes.own_members
-        own = charges.take(np.arange(charges.rows), members)
-        if nodes.owners is not None:
-            own = own.summed(np.arange(own.rows), owners, (own.rows, nodes.count))
-        return own, own.transposed()
+        shared = self.system.shared
+
+        def from_nodes(
+            matrix: BlockMatrix, members: np.ndarray, owners: np.ndarray, count: int
+        ) -> BlockMatrix:
+            own = matrix.take(np.arange(matrix.rows), members)
+            if nodes.owners is None:
+                return own
+            return own.summed(np.arange(own.rows), owners, (own.rows, count))
+
+        load = from_nodes(charges, *nodes.own_members, nodes.count)
+        gather = shared.from_all(load.transposed())
+        if nodes.comm.size > 1:
+            load = from_nodes(shared.of_own(charges), *nodes.all_members, nodes.total)
+            load = replace(load, owned=nodes.owned)
+        return load, gather
 
     def whole(self, solution: np.ndarray) -> np.ndarray:
-        return solution
+        return self.system.shared.whole(solution)

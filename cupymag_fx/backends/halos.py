@@ -1,0 +1,86 @@
+"""A product whose input is spread over ranks: each fetches what its rows read of the others'."""
+
+import copy
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from cupymag_fx.backends import sharing
+from cupymag_fx.backends.products import KernelOperator, Storage
+from cupymag_fx.backends.protocol import Backend, Operator
+from cupymag_fx.backends.stencils import Matrix
+from cupymag_fx.kernels import Array, Indexed, Launcher, Values, pointwise
+from cupymag_fx.kernels.arguments import Start
+from cupymag_fx.kernels.kernel import Kernel
+
+
+@pointwise
+def _to_halo(x: Values) -> Values:
+    return x
+
+
+class HaloOperator(Operator):
+    """Its kernel reads one array: lower ranks' items, this rank's own, and higher ranks'."""
+
+    def __init__(self, backend: Backend, matrix: Matrix, needed: np.ndarray) -> None:
+        """`needed` are the columns that it reads, with all its own among them."""
+        owned = matrix.owned
+        assert owned is not None
+        comm = backend.comm
+        self._places = np.searchsorted(needed, sharing.bounds_of(owned, comm))
+        wanted = [needed[sharing.own(self._places, rank)] for rank in range(comm.size)]
+        wanted[comm.rank] = needed[:0]
+        asked = comm.alltoall(wanted)
+        self._sent = np.r_[0, np.cumsum([len(part) for part in asked])]
+        self._sent_rows = backend.indices(np.concatenate(asked) - owned.start)
+        local = matrix.within(needed)
+        self._use(backend, KernelOperator(backend, Storage.of(backend, local), local.mixing))
+
+    def _use(self, backend: Backend, local: Operator) -> None:
+        comm = backend.comm
+        width = local.input_shape[1]
+        own = sharing.own(self._places, comm.rank)
+        super().__init__(backend, (own.stop - own.start, width), local.output_shape)
+        self._local = local
+        self._input = backend.zeros(local.input_shape)
+        self._own = self._input[own]
+        self._outgoing = backend.zeros((int(self._sent[-1]), width))
+        others = [rank for rank in range(comm.size) if rank != comm.rank]
+        self._exchange = backend.exchange(
+            {rank: self._outgoing[sharing.own(self._sent, rank)] for rank in others},
+            {rank: self._input[sharing.own(self._places, rank)] for rank in others},
+        )
+
+    def for_components(self, count: int) -> Operator:
+        other = copy.copy(self)
+        other._use(self._backend, self._local.for_components(count))
+        return other
+
+    def prepare(self, x: Array, kernel: Kernel, arrays: Sequence[Array]) -> Start:
+        run = Launcher(self._backend)
+        x = x.reshape(self.input_shape)
+        steps: list[Callable[[], object]] = [
+            run.ready(_to_halo, x=Indexed(x, self._sent_rows), out=self._outgoing),
+            run.ready(_to_halo, x=x, out=self._own),
+            self._exchange,
+        ]
+        finish = self._local.prepare(self._input, kernel, arrays)
+
+        def start(*numbers: float) -> None:
+            _ = run  # which holds the arrays
+            for step in steps:
+                step()
+            finish(*numbers)
+
+        return start
+
+
+def operator(backend: Backend, matrix: Matrix) -> Operator:
+    if (owned := matrix.owned) is not None and backend.comm.size > 1:
+        is_read = matrix.read_columns()
+        is_read[owned] = True
+        needed = np.flatnonzero(is_read)
+        if backend.comm.allreduce(len(needed) - (owned.stop - owned.start)):
+            return HaloOperator(backend, matrix, needed)
+        matrix = matrix.within(needed)
+    return KernelOperator(backend, Storage.of(backend, matrix), matrix.mixing)
