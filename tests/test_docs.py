@@ -7,6 +7,7 @@ from cases import MU0, ROOT, simulate, small
 
 import cupymag_fx
 from cupymag_fx.config import schema, studies, yaml_text
+from cupymag_fx.config.maps import Map
 from cupymag_fx.config.microstructure import Grains
 from cupymag_fx.config.section import Section
 from cupymag_fx.config.shapes import Shape
@@ -32,8 +33,8 @@ def as_lists(value):
 
 def test_the_config_reference_has_every_key_with_its_default():
     fields = dict(keys(schema.Config)) | dict(keys(Shape, "mesh.defects."))
-    fields |= dict(keys(Grains, "mesh.grains."))
-    for study in (studies.Relax, studies.Dynamics, studies.Modes, studies.Hysteresis):
+    fields |= dict(keys(Grains, "mesh.grains.")) | dict(keys(Map, "mesh.map."))
+    for study in (studies.Relax, studies.Dynamics, studies.Modes, studies.Barrier, studies.Hysteresis):
         fields |= dict(keys(study, "study."))
     rows = re.findall(
         r"^\| `([\w.]+)` \|([^|]*)\|", page("config").partition("## Keys")[2], re.MULTILINE
