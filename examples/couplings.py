@@ -41,13 +41,15 @@ def pinning_field(misfit, size=2 * NM):
     solid |= {"c11": 240e9, "c12": 80e9, "c44": 80e9}
     plate = {"shape": "cuboid", "size": [12 * NM, 20 * NM, size], "material": "precipitate"}
     mesh = {"box": [160 * NM, 40 * NM, size], "size": size, "periodic": "yz", "regions": [plate]}
-    config = {"material": solid, "materials": {"precipitate": solid | {"misfit": misfit}}}
+    # A dilatation would not pin a flat wall at first order.
+    along_z = np.diag([0, 0, misfit]).tolist()
+    config = {"material": solid, "materials": {"precipitate": solid | {"misfit": along_z}}}
     sim = Simulation.from_dict(config | {"mesh": mesh, "solver": {"torque": 2}})
     sim.set_magnetization(lambda x: (0, 0.3, -np.tanh((x[0] - 80 * NM) / (7 * NM))))
     sim.relax()
     pinned = sim.magnetization
-    field, step = 0.0, 3e4
-    while step > 0.01 * max(field, 1e3):
+    field, step = 0.0, 5e3
+    while step > 0.01 * max(field, 1e2):
         sim.relax((0, 0, field + step))
         if sim.mean_magnetization[2] > 0.9:
             sim.set_magnetization(pinned)
@@ -70,5 +72,5 @@ if __name__ == "__main__":
     pinned = {share: 1e3 * pinning_field(share / 100) for share in (0.05, 0.1, 0.2, 0.3)}
     print("μ0 H (mT) by misfit (%):", {share: round(field, 1) for share, field in pinned.items()})
     right.plot(list(pinned), list(pinned.values()), "o-")
-    right.set(xlabel="misfit (%)", ylabel="μ0 H (mT)", title="a wall's pinning field")
+    right.set(xlabel="misfit along z (%)", ylabel="μ0 H (mT)", title="a wall's pinning field")
     figure.savefig(f"{output}/couplings.png", dpi=100)

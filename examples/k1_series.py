@@ -19,7 +19,7 @@ CONDITIONS = {
 
 
 def coercivity(output, K1, shape, condition, width=2560e-9, step=200):
-    config = SHAPES["config"](shape, width=width, edge=160e-9, fields=(30e3, 10e3, 3e3))
+    config = SHAPES["config"](shape, width=width, edge=240e-9, fields=(30e3, 10e3, 3e3))
     # The field lies along an easy axis: [100] for K1 > 0, and [111] for K1 < 0.
     axes = [[1, 1, 1], [-1, 1, 0]] if K1 < 0 else [[1, 0, 0], [0, 1, 0]]
     config["material"] |= {"K1": K1, "axes": axes}

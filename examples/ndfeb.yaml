@@ -3,8 +3,8 @@ material: {preset: Nd2Fe14B}
 materials:
   soft: {Ms: 0.8 T, A: 2e-12}
 mesh:
-  box: [72 nm, 72 nm, 1 nm]
-  size: 1 nm
+  box: [72 nm, 72 nm, 0.6 nm]
+  size: 0.6 nm
   grains:
     count: 6
     seed: 1

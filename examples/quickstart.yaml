@@ -1,9 +1,9 @@
-# A Ni50Fe50 film with a non-magnetic inclusion, reversed by a field near its easy axis.
-material: {preset: Ni50Fe50}
+# A nickel film with a non-magnetic inclusion, reversed by a field in its plane.
+material: {preset: Ni}
 mesh:
-  box: [200 nm, 200 nm, 40 nm]
-  size: 10 nm
+  box: [400 nm, 400 nm, 5 nm]
+  size: 5 nm
   defects:
-    - {shape: cuboid, size: [60 nm, 60 nm, 20 nm]}
+    - {shape: cuboid, size: [80 nm, 80 nm, 5 nm]}
 body: {demag_factors: [0, 0, 1]}
-study: {kind: hysteresis, start: [3000, 300, 0], stop: [-9000, -900, 0], step: 750, stop_below: -0.8}
+study: {kind: hysteresis, start: [10000, 2000, 0], stop: [-20000, -4000, 0], step: 1500, stop_below: -0.85}

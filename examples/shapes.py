@@ -16,7 +16,7 @@ from cupymag_fx import Simulation
 
 NM = 1e-9
 SHAPES = ("cuboid", "sphere", "ellipsoid")
-FIELDS = (100e3, 30e3, 10e3, 3e3, 0, -1e3, -3e3, -10e3, -30e3)
+FIELDS = (100e3, 30e3, 10e3, 0, -30e3)
 PICTURED = (30e3, 10e3, 0, -30e3)
 
 

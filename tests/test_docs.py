@@ -34,7 +34,13 @@ def as_lists(value):
 def test_the_config_reference_has_every_key_with_its_default():
     fields = dict(keys(schema.Config)) | dict(keys(Shape, "mesh.defects."))
     fields |= dict(keys(Grains, "mesh.grains.")) | dict(keys(Map, "mesh.map."))
-    for study in (studies.Relax, studies.Dynamics, studies.Modes, studies.Barrier, studies.Hysteresis):
+    for study in (
+        studies.Relax,
+        studies.Dynamics,
+        studies.Modes,
+        studies.Barrier,
+        studies.Hysteresis,
+    ):
         fields |= dict(keys(study, "study."))
     rows = re.findall(
         r"^\| `([\w.]+)` \|([^|]*)\|", page("config").partition("## Keys")[2], re.MULTILINE

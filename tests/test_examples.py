@@ -27,31 +27,41 @@ def test_configs_reverse_their_magnets(name, cli, tmp_path):
     code, text = cli("run", ROOT / "examples" / f"{name}.yaml", *smaller)
     rows = table(tmp_path / "results" / name)
     assert code == 0, text
+    assert "warning" not in text or name == "reference"
     assert rows["mx"][0] > 0.5 > -0.5 > rows["mx"][-1]
     assert (rows["E_elastic"] > 0).all()
 
 
 @pytest.mark.slow
-def test_loops_around_each_shape_are_open_and_symmetric(tmp_path):
-    for shape, summary in example("shapes")["loops"](tmp_path, scale=0.3, step=800).items():
-        rows = table(tmp_path / shape)
-        switches = rows["Hx"][np.flatnonzero(np.diff(rows["mx"] > 0))]
-        assert summary["remanence"] > 0
-        assert len(switches) == 2
-        assert switches[0] == pytest.approx(-switches[1], abs=200)
+def test_each_shape_disturbs_less_in_a_strong_field_of_either_sign(tmp_path):
+    module = example("shapes")
+    changes = {"width": 1280e-9, "edge": 160e-9, "fields": (30e3, 10e3, 0, -10e3, -30e3)}
+    states = {shape: module["reversal"](tmp_path, shape, **changes) for shape in module["SHAPES"]}
+    module["draw"](tmp_path / "needles.png", states)
+    for by_field in states.values():
+        assert by_field[30e3][0] > by_field[0][0] > 0
+        assert by_field[-30e3][0] == pytest.approx(-by_field[30e3][0], abs=0.02)
 
 
 @pytest.mark.slow
 def test_anisotropy_and_tension_along_the_field_raise_the_coercivity(tmp_path):
-    # With the accurate potential, tension selects another branch around this coarse sphere.
     def coercivity(K1, condition):
         return example("k1_series")["coercivity"](
-            tmp_path, K1, "sphere", condition, (200e-9, 200e-9, 80e-9), 2000, potential="linear"
+            tmp_path, K1, "ellipsoid", condition, 1280e-9, 500
         )
 
-    soft = coercivity(0, "uncoupled")
-    assert coercivity(-1e4, "uncoupled") > soft < coercivity(1e4, "uncoupled")
-    assert coercivity(1e4, "tension") > coercivity(1e4, "coupled")
+    assert coercivity(-5e3, "uncoupled") > coercivity(0, "uncoupled") < coercivity(5e3, "uncoupled")
+    assert coercivity(5e3, "tension") > coercivity(5e3, "coupled")
+
+
+@pytest.mark.slow
+def test_the_couplings_act_as_they_should(tmp_path):
+    module = example("couplings")
+    H, mz = module["loop"](tmp_path)
+    np.testing.assert_allclose(np.abs(mz[np.abs(H) < 0.05]), 0.2, atol=0.01)
+    apart, joined = (module["coercivity"](tmp_path, J, 18e-9) for J in (0, 0.05))
+    assert 0 < joined != apart < 2 * 4.3e6 / 1.28e6
+    assert 0 < module["pinning_field"](5e-4, 4e-9) < module["pinning_field"](2e-3, 4e-9)
 
 
 @pytest.mark.slow
@@ -104,7 +114,7 @@ def test_standard_problem_3_on_one_coarse_mesh():
 @pytest.mark.slow
 def test_a_boundary_phase_softens_and_compression_widens_the_strain(tmp_path):
     module = example("polycrystals")
-    hard = module["coercivities"](tmp_path, (0, 1.2), box=[30e-9, 30e-9, 1e-9])
+    hard = module["coercivities"](tmp_path, (0, 1.2), box=[30e-9, 30e-9, 1e-9], size=1e-9)
     assert 0 < hard[1.2] < hard[0] < 2 * 4.3e6 / 1.28e6
     curves = module["strain_curves"](tmp_path, (0, -8e7), box=[60e-9, 60e-9, 10e-9])
     assert np.ptp(curves[0][1]) < np.ptp(curves[-8e7][1]) < 1.5 * 280e-6

@@ -48,7 +48,7 @@ class Case:
         data["mesh"].get("map", {}).pop("file", None)
         if isinstance(config.initial, Path):
             data["initial"] = "a saved state"
-        dumped = [*data.get("earlier_stages", ()), data.get("study")]
+        dumped: list[Any] = [*data.get("earlier_stages", ()), data.get("study")]
         for stage, own in zip((*self.earlier, config.study), dumped):
             if isinstance(getattr(stage, "to", None), Path):
                 own["to"] = "a saved state"

@@ -136,9 +136,13 @@ def _weakest_link(file: Path, mesh: Mesh, config: dict[str, Any], pixels: int) -
 def describe(path: Path, name: str, budget: int) -> dict[str, Any]:
     """In about `budget` bytes."""
     file = path / folder.SUMMARY
-    summary = json.loads(file.read_text()) if file.exists() else {"status": "not finished"}
+    summary: Any = json.loads(file.read_text()) if file.exists() else {"status": "not finished"}
     made_by = {key: summary[key] for key in ("config", "versions") if key in summary}
-    data = {"name": name, "facts": _facts(summary), "warnings": summary.get("warnings", [])}
+    data: dict[str, Any] = {
+        "name": name,
+        "facts": _facts(summary),
+        "warnings": summary.get("warnings", []),
+    }
     data["source"] = yaml.safe_dump(
         made_by, sort_keys=False, default_flow_style=None, allow_unicode=True
     )

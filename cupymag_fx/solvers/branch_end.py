@@ -139,8 +139,12 @@ class BranchEnd(Method):
                 mode = self._array()
                 last = None if found else self._last_mode
                 value = self._check.softest(at, mode, watch, _ROUGH, last)
-                if value > 1.2 * limit:
-                    break
+                while value > 1.2 * limit:  # a rough search can rest above a mode's twin
+                    rigour = Rigour(margin=1 - limit / value, settled=_ROUGH.settled)
+                    lowest, _ = self._check.proved(at, mode, watch, rigour, value)
+                    if lowest >= value:
+                        return found
+                    value = lowest
                 value = self._check.tracked(at, self._mode, watch, _SHARP, mode)
                 found.append((value, self.magnet.backend.download(self._mode)))
                 self.magnet.backend.write(mode, found[-1][1])
@@ -195,15 +199,16 @@ class BranchEnd(Method):
         slope = self._by_field(stencil, way)
         return [(-factor / slope, m) for factor, m in stencil]
 
-    def find(self, m: np.ndarray, near: Any, far: Any, watch: Watch) -> Ending:
-        """From a state in the field `near`, which has reversed by the field `far`."""
+    def find(self, m: np.ndarray, fields: Sequence[Any], watch: Watch) -> Ending:
+        """From a state in the first field, which has reversed by the second."""
+        near, far = fields
         way = np.subtract(far, near) / math.dist(far, near)
         m, field, width = self._bracket(m, np.array(near), np.array(far), watch)
         self.magnet.apply_field(tuple(field))
         within = (2.5 * width + 2 * WIDTH * self._scale) / self.magnet.Ms
         modes = self._soft_modes(m, watch)
 
-        ending = []
+        ending: list[tuple[np.ndarray, Stencil]] = []
         for value, mode in modes:
             if len(ending) < 2 and value < 200 * within:
                 stencil = self._of_curvature(m, mode, modes, watch)

@@ -126,7 +126,7 @@ class Chain(Method):
             if image.is_fixed or image.is_level or near < floor:
                 continue
             if k in peaks:
-                moved[k] = self._settled(*path[k - 1 : k + 2], watch)
+                moved[k] = self._settled(path[k - 1], image, path[k + 1], watch)
             else:
                 moved[k] = self._sunk(image, watch)
         return self.even(moved)

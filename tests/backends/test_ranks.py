@@ -74,9 +74,11 @@ def test_ranks_agree_with_one(backend, ranks, names, is_direct, tmp_path, monkey
         expected = simulate(CASES[name]).run(tmp_path / name)
         found = json.loads((tmp_path / "ranks" / name / "summary.json").read_text())
         for key in ("coercivity", "barrier", "thermal_coercivity", "frequencies"):
-            assert found[key] == pytest.approx(expected[key], rel=1e-3, abs=0), (name, key)
+            assert found[key] == (
+                expected[key] and pytest.approx(expected[key], rel=1e-3, abs=0)
+            ), (name, key)
         key = "logarithmic_sensitivities"
-        assert found[key] == pytest.approx(expected[key], abs=2e-3)
+        assert found[key] == (expected[key] and pytest.approx(expected[key], abs=2e-3))
         last = name + "/1" * isinstance(CASES[name]["study"], list)
         if name != "barrier":
             assert_same_table(tmp_path / last, tmp_path / "ranks" / last, 1e-4)

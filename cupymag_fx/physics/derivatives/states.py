@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import ufl
@@ -98,7 +99,7 @@ class Places:
 
     def _summed(
         self, sites: Sites, density: Expr, states: States, read: Callable[[np.ndarray], dict]
-    ) -> np.ndarray:
+    ) -> Any:
         graph = sites.lower(density)
         known = self._clock.inputs
         return sum(

@@ -97,8 +97,8 @@ def _sensitivities(
         each = [[way.by(parameter) for way in own] for own in ways]
         try:
             value = sum(_agreed(parameter, own, coercivity, engine.model.Ms) for own in each)
-        except Undefined as reason:
-            undefined[f"sensitivities.{parameter.path}"] = str(reason)
+        except Undefined as cause:
+            undefined[f"sensitivities.{parameter.path}"] = str(cause)
             found[parameter.path] = None
             continue
         found[parameter.path] = value
@@ -107,7 +107,7 @@ def _sensitivities(
     for reason in dict.fromkeys(undefined.values()):
         names = [key.partition(".")[2] for key, own in undefined.items() if own == reason]
         log.warning("the coercivity has no derivative by %s: %s", ", ".join(names), reason)
-    maps = {key: sum(own[0].maps[key] for own in ways) for key in parameters.MAGNETIC}
+    maps = {key: np.sum([own[0].maps[key] for own in ways], 0) for key in parameters.MAGNETIC}
     _write_map(engine, path, maps, switches[0][1])
     ranked = dict(sorted(logarithmic.items(), key=lambda item: -abs(item[1])))
     return {"sensitivities": found, "logarithmic_sensitivities": ranked, "undefined": undefined}
@@ -179,7 +179,7 @@ class Causes:
             keys.append(min(others, key=others.__getitem__))
         share = math.copysign(1 / len(keys), sum(up.value for up in ups) - down.value)
         states = [model.backend.download(self._switches.state(key)) for key in keys]
-        found = [(share, finder.find(m, *fields[key], watch)) for key, m in zip(keys, states)]
+        found = [(share, finder.find(m, fields[key], watch)) for key, m in zip(keys, states)]
         return found, finder.settings
 
     def _one(self, name: str, spec: studies.Hysteresis, watch: Watch) -> dict[str, Any]:
