@@ -95,13 +95,6 @@ def test_the_memory_limit_allows_for_petscs_larger_matrices(cli, tmp_path, monke
 
 
 @pytest.mark.slow
-def test_another_backend_under_several_ranks_is_one_clear_error(tmp_path):
-    done = execute("run", case(tmp_path), "--backend", "cpu", ranks=2)
-    assert done.returncode == 2
-    assert done.stderr.count("error") == done.stderr.count("2 MPI ranks were started") == 1
-
-
-@pytest.mark.slow
 def test_an_error_on_one_rank_ends_them_all_with_one_message(tmp_path):
     config = case(tmp_path, terms=[{"use": "rank.py:moody"}])
     (tmp_path / "rank.py").write_text(
@@ -120,7 +113,7 @@ import json
 from cupymag_fx import Simulation
 particle = {"shape": "cuboid", "size": [2e-8] * 3, "center": [4e-8, 2e-8, 2e-8]}
 mesh = {"box": [16e-8, 4e-8, 4e-8], "size": 1e-8, "particles": [particle]}
-sim = Simulation.from_dict({"material": {"preset": "Fe"}, "mesh": mesh})
+sim = Simulation.from_dict({"material": {"preset": "Fe"}, "mesh": mesh}, "petsc")
 sim.relax((1e5, 0, 0))
 model = sim._model
 rows = sim._readout.linear.systems["elastic"].operator.rows

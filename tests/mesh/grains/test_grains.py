@@ -42,15 +42,21 @@ def test_tetrahedra_conform_to_grains_and_thin_layers(periodic, thickness, caplo
     layer = {"boundary": {"thickness": thickness, "material": "none"}} if thickness else {}
     mesh = build(own := spec("tet", periodic, 1e-8, **layer))
     cells = Voronoi(own.grains, Box.of(own, mesh))
-    arms = mesh.centroids()[:, None] - mesh.points[mesh.cells]
-    near_corners = mesh.points[mesh.cells] + 0.01 * arms
-    # A node that stands for both ends of a sliver's edge lies on neither's faces.
-    if (periodic, thickness) == ("xyz", 2e-9):
-        near_corners = mesh.points[mesh.cells] + 0.25 * arms
-    grains, in_layer = (a.reshape(-1, 4) for a in cells.locate(near_corners.reshape(-1, 3)))
-    assert (in_layer == (mesh.regions != 0)[:, None]).all()
-    assert (grains == mesh.grains[:, None])[mesh.regions == 0].all()
-    assert in_layer.any() == bool(thickness)
+    near_corners = 0.99 * mesh.points[mesh.cells] + 0.01 * mesh.centroids()[:, None]
+
+    def fits(places, rows):
+        grains, in_layer = (a.reshape(places.shape[:2]) for a in cells.locate(np.vstack(places)))
+        is_layer = (mesh.regions[rows] != 0)[:, None]
+        return (in_layer == is_layer) & (is_layer | (grains == mesh.grains[rows, None]))
+
+    rows, corners = np.nonzero(~fits(near_corners, slice(None)))
+    # That mesh has slivers, and the ends of their edges move by up to 3% of the cell size.
+    assert bool(len(rows)) == ((periodic, thickness) == ("xyz", 2e-9))
+    if len(rows):
+        ways = np.random.default_rng(0).normal(size=(500, 3))
+        around = 3e-10 * ways / np.linalg.norm(ways, axis=1, keepdims=True)
+        assert fits(near_corners[rows, corners, None] + around, rows).any(axis=1).all()
+    assert mesh.regions.any() == bool(thickness)
     assert pair(mesh).is_matching
     assert not caplog.text
 
