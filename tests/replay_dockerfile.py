@@ -64,7 +64,7 @@ def replay(tree, target, from_host):
             suite = SUITES[rest.partition(":")[2].partition(".")[0]]
             subprocess.run(["debootstrap", "--variant=minbase", suite, tree], check=True)
             for path in from_host:
-                subprocess.run(["cp", "-aL", "--parents", path, tree], check=True)
+                subprocess.run(["cp", "-aL", "--parents", path[1:], tree], cwd="/", check=True)
         elif word == "RUN":
             inside(tree, ["sh", "-c", rest], environment, folder, user)
         elif word == "COPY":
