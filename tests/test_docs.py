@@ -85,6 +85,14 @@ def test_links_lead_somewhere(path):
     assert [target for target in targets if not (path.parent / target).exists()] == []
 
 
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+def test_anchors_name_a_heading(path):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#([^)]+)\)", path.read_text()):
+        text = (path.parent / target if target else path).read_text().lower()
+        headings = re.findall("^#+ (.*)", text, re.MULTILINE)
+        assert anchor in [re.sub(r"[^\w -]", "", own).replace(" ", "-") for own in headings]
+
+
 def modules():
     for path in (ROOT / "cupymag_fx").rglob("*.py"):
         name = ".".join(path.relative_to(ROOT / "cupymag_fx").with_suffix("").parts)

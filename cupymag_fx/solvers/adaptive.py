@@ -1,7 +1,7 @@
 """Dynamics by embedded Runge-Kutta pairs, with error control and dense output.
 
 Where the exchange between small cells limits the step, a pair that is stable for longer takes over,
-and then one on a field whose fastest parts system (c) has slowed. docs/model.md gives all three.
+and then one on a field whose fastest parts system (c) has slowed. docs/solvers.md gives all three.
 """
 
 import logging

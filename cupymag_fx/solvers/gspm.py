@@ -1,4 +1,4 @@
-"""One step of the Gauss-Seidel projection method. The numbers are those of docs/model.md.
+"""One step of the Gauss-Seidel projection method. The numbers are those of docs/solvers.md.
 
 The gradient g is -w r, and system (c) solves for a right side times w.
 """
