@@ -1,7 +1,7 @@
 """Needles, stripes and needles again around three defects in Ni50Fe50.
 
 The cell is thirty walls wide. To afford that it is one layer of cells thick and repeats along z, so
-each defect is the column of its section. `shapes.py 20` takes cells of 20 nm in place of 40.
+each defect is the column of its section. `shapes.py 80` takes cells of 80 nm in place of 40.
 """
 
 import csv
