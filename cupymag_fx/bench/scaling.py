@@ -4,10 +4,6 @@ Run as `python -m cupymag_fx.bench.scaling JOB.json`; it replaces the job with i
 """
 
 import itertools
-import json
-import logging
-import resource
-import sys
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -15,11 +11,9 @@ from typing import Any
 
 from cupymag_fx.backends.selection import select
 from cupymag_fx.bench.timing import best_times
-from cupymag_fx.bench.worker import _Stepping
+from cupymag_fx.bench.worker import Record, _Stepping, peak_bytes_by_rank, serve
 from cupymag_fx.config import loading
 from cupymag_fx.studies.engine import Engine
-
-type Record = dict[str, Any]
 
 _STEPS = 5
 
@@ -61,7 +55,7 @@ def _measure(job: Record) -> Record:
     backend = select(job["backend"], "double")
     engine = Engine(loading.from_data(job["config"], Path()), backend)
     (seconds,) = best_times(backend, [partial(_Stepping(engine).advance, _STEPS)])
-    peaks = backend.comm.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+    peaks = peak_bytes_by_rank(backend.comm)
     return {
         "task": f"scaling, {job['case']}",
         "cell": "tet" if job["case"] == "tet" else "hex",
@@ -76,10 +70,4 @@ def _measure(job: Record) -> Record:
 
 
 if __name__ == "__main__":
-    from mpi4py import MPI
-
-    logging.disable(logging.WARNING)
-    path = Path(sys.argv[1])
-    result = _measure(json.loads(path.read_text()))
-    if MPI.COMM_WORLD.rank == 0:
-        path.write_text(json.dumps([result]))
+    serve(lambda job: [_measure(job)])

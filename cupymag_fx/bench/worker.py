@@ -9,7 +9,7 @@ import resource
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -104,6 +104,10 @@ def _curve(engine: Engine) -> Record:
     }
 
 
+def peak_bytes_by_rank(comm: Any) -> list[int]:
+    return comm.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+
+
 def records(job: Record) -> list[Record]:
     case = loading.from_data(job["config"], Path())
     parts = job["parts"]
@@ -113,7 +117,7 @@ def records(job: Record) -> list[Record]:
     engine = Engine(case, backend, Basis(mesh, LINEAR))
     found = []
     engine.reserve(has_time=False)
-    peaks = backend.comm.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+    peaks = peak_bytes_by_rank(backend.comm)
     found.append(
         {"task": "assembly", "method": "", "seconds": engine.setup_seconds}
         | {"peak_bytes_by_rank": peaks, "held_bytes": backend.bytes_held}
@@ -134,11 +138,16 @@ def records(job: Record) -> list[Record]:
     ]
 
 
-if __name__ == "__main__":
+def serve(measure: Callable[[Record], list[Record]]) -> None:
+    """Replace the job that the command line names with its records."""
     from mpi4py import MPI
 
     logging.disable(logging.WARNING)
     path = Path(sys.argv[1])
-    result = records(json.loads(path.read_text()))
+    result = measure(json.loads(path.read_text()))
     if MPI.COMM_WORLD.rank == 0:
         path.write_text(json.dumps(result))
+
+
+if __name__ == "__main__":
+    serve(records)

@@ -10,7 +10,7 @@ from cupymag_fx.solvers.branch_end import Ending
 from cupymag_fx.solvers.equilibrium import StableEquilibrator
 from cupymag_fx.solvers.landscape import Landscape, Method, Watch
 from cupymag_fx.solvers.saddle import Climber
-from cupymag_fx.solvers.sphere import unit_rows
+from cupymag_fx.solvers.sphere import largest_entry, unit_rows
 
 PRECISION = 3e-4  # of the field, as a share of the way to zero field
 _FIRST = 0.02
@@ -40,7 +40,7 @@ class Activation(Method):
         """On the side of the mode where the energy rises less."""
         backend = self.magnet.backend
         mode = self._ending.mode
-        mode = 0.1 * mode / max(backend.comm.allgather(np.abs(mode).max(initial=0)))
+        mode = 0.1 * mode / largest_entry(backend.comm, mode)
         self.magnet.apply_field(tuple(self._ending.field))
         energies = {}
         for sign in (1, -1):
@@ -56,7 +56,7 @@ class Activation(Method):
         backend = self.magnet.backend
         saddle = backend.download(self._saddle)
         arm = saddle - backend.download(self._minimum)
-        longest = max(backend.comm.allgather(np.abs(arm).max(initial=0)))
+        longest = largest_entry(backend.comm, arm)
         backend.write(self._saddle, unit_rows(saddle + min(ratio**0.5 - 1, 0.2 / longest) * arm))
 
     def _hurdle(self, back: float, watch: Watch) -> Hurdle:

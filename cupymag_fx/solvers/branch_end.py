@@ -20,7 +20,7 @@ from cupymag_fx.solvers.altered import Deflated
 from cupymag_fx.solvers.equilibrium import StableEquilibrator
 from cupymag_fx.solvers.landscape import Landscape, Method, Watch
 from cupymag_fx.solvers.response import Response
-from cupymag_fx.solvers.sphere import unit_rows
+from cupymag_fx.solvers.sphere import largest_entry, unit_rows
 from cupymag_fx.solvers.stability import Rigour, StabilityCheck
 
 WIDTH = 1.1e-3  # of the bracket, as a share of the coercivity
@@ -173,7 +173,7 @@ class BranchEnd(Method):
         return soft + self.magnet.backend.download(self._mode)
 
     def _step_along(self, direction: np.ndarray) -> float:
-        return _TURN / max(1e-100, *self._comm.allgather(np.abs(direction).max(initial=0)))
+        return _TURN / max(1e-100, largest_entry(self._comm, direction))
 
     def _slope_along(self, m: np.ndarray, direction: np.ndarray) -> Stencil:
         step = self._step_along(direction) / 4

@@ -14,7 +14,7 @@ from cupymag_fx.errors import RunError
 from cupymag_fx.solvers.landscape import Landscape, Method, Watch
 from cupymag_fx.solvers.minimizer import Minimizer
 from cupymag_fx.solvers.saddle import Climber
-from cupymag_fx.solvers.sphere import unit_rows
+from cupymag_fx.solvers.sphere import largest_entry, unit_rows
 
 _SPACING = 0.6  # the farthest that any node moves between neighbours
 _MOST_IMAGES = 5000
@@ -142,7 +142,7 @@ class Chain(Method):
             state = self._climber.climb(self._m, valley, watch).state
         saddle = Image(backend.download(self._m), state.total, True, True)
         mode = backend.download(self._climber.direction)
-        mode *= 0.15 / max(self._comm.allgather(np.abs(mode).max(initial=0)))
+        mode *= 0.15 / largest_entry(self._comm, mode)
         sides = [self.image(unit_rows(saddle.m + sign * mode)) for sign in (-1, 1)]
         ways = [self.distance(before, a) + self.distance(b, after) for a, b in (sides, sides[::-1])]
         first, second = sides[:: 1 if ways[0] <= ways[1] else -1]

@@ -1,5 +1,7 @@
 """Moves on the unit spheres."""
 
+from typing import Any
+
 import numpy as np
 
 from cupymag_fx.kernels import Max, Real, Results, Sum, Vector, dot, pointwise, unit
@@ -30,3 +32,8 @@ def overlap(x: Vector, y: Vector, w: Real) -> Sum:
 def unit_rows(vectors: np.ndarray) -> np.ndarray:
     """On the host."""
     return vectors / np.sqrt(np.einsum("ij,ij->i", vectors, vectors))[:, None]
+
+
+def largest_entry(comm: Any, vectors: np.ndarray) -> float:
+    """In size, on the hosts of all ranks."""
+    return max(comm.allgather(np.abs(vectors).max(initial=0)))
