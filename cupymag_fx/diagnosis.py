@@ -8,6 +8,7 @@ from cupymag_fx.config.studies import Dynamics
 from cupymag_fx.errors import InputError
 from cupymag_fx.mesh.build import bytes_a_node, machine_memory, peak_memory
 from cupymag_fx.mesh.mesh import MAGNET
+from cupymag_fx.mesh.volumes import by_label
 from cupymag_fx.studies.engine import Engine
 
 _TRIAL_FIELD = (1e4, 2e4, -3e4)
@@ -16,11 +17,13 @@ _TRIAL_FIELD = (1e4, 2e4, -3e4)
 def gradient_errors(engine: Engine) -> dict[str, float]:
     """Each term's gradient against a central difference of its energy, at a random state."""
     model = engine.model
-    rng = np.random.default_rng(0)
+    comm = model.backend.comm
+    rng = np.random.default_rng(comm.rank)
     before = engine.state()
     m = rng.standard_normal(before.shape)
     m /= np.linalg.norm(m, axis=1, keepdims=True)
     step = model.backend.epsilon ** (1 / 3)
+    count = 3 * engine.readout.nodes.total
     errors = {}
     model.apply_field(_TRIAL_FIELD)
 
@@ -34,8 +37,8 @@ def gradient_errors(engine: Engine) -> dict[str, float]:
         gradient -= (gradient * m).sum(axis=1, keepdims=True) * m
         # Partly along the gradient, so that the slope is large, and partly anywhere.
         direction = np.cross(m, rng.standard_normal(m.shape)) / 3
-        direction += gradient / (np.sqrt((gradient**2).mean()) or 1)
-        slope = (gradient * direction).sum()
+        direction += gradient / (np.sqrt(comm.allreduce((gradient**2).sum()) / count) or 1)
+        slope = comm.allreduce((gradient * direction).sum())
         ahead, behind = (energy_at(m + sign * step * direction, name) for sign in (1, -1))
         rounding = 10 * model.backend.epsilon * abs(ahead) / step
         difference = (ahead - behind) / (2 * step)
@@ -56,8 +59,8 @@ def report(engine: Engine) -> Iterator[str]:
     size = mesh.cell_size()
     exchange_length = min(m.exchange_length for m in config.in_mesh)
     nodes = engine.readout.all_nodes.total
-    yield f"mesh: {nodes} nodes after periodic merging, {len(mesh.cells)} {mesh.cell_name} cells"
-    for region, volume in enumerate(np.bincount(mesh.regions, mesh.volumes())):
+    yield f"mesh: {nodes} nodes after periodic merging, {mesh.cell_count} {mesh.cell_name} cells"
+    for region, volume in enumerate(by_label(mesh, mesh.regions, mesh.own_volumes())):
         name = "the magnet" if region == MAGNET else f"region {region}"
         yield f"  volume of {name}: {volume:.6g} m^3"
     yield (
@@ -65,7 +68,7 @@ def report(engine: Engine) -> Iterator[str]:
         f"{exchange_length:.3g} m"
     )
     engine.reserve(any(isinstance(stage, Dynamics) for stage in config.stages))
-    each = bytes_a_node(config.mesh, bool(mesh.grid), config.coupled, model.backend.memory_share)
+    each = bytes_a_node(config.mesh, bool(mesh.grid), engine.demand)
     peak = peak_memory(nodes, each)
     yield (
         f"memory: {model.backend.bytes_held / 1e9:.3g} GB on the backend, and about "

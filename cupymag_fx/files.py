@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from cupymag_fx.errors import InputError, RunError
 
@@ -47,18 +48,24 @@ def writing(path: Path) -> Iterator[None]:
         raise RunError(f"cannot write {path}: {cause}") from None
 
 
-def write_atomically(path: Path, data: bytes | str) -> None:
-    """Replace `path`, so that a reader finds the old file or the new one, even after a crash."""
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A reader finds the old file or the new one, even after a crash."""
     partial = path.with_name(f".{path.name}.partial")
     with writing(path):
         try:
-            with partial.open("wb") as stream:
-                stream.write(data.encode() if isinstance(data, str) else data)
+            with partial.open("w+b") as stream:
+                yield stream
                 stream.flush()
                 os.fsync(stream.fileno())
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
+
+
+def write_atomically(path: Path, data: bytes | str) -> None:
+    with replacing(path) as stream:
+        stream.write(data.encode() if isinstance(data, str) else data)
 
 
 def replace_tail(path: Path, old: bytes, new: bytes, sync: bool = True) -> None:

@@ -1,5 +1,6 @@
 """The periodic assembly and the solvers as a general tool, for any symmetric positive form."""
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,7 @@ from cupymag_fx.linalg.grid import Grid
 from cupymag_fx.linalg.null_space import FreeConstants
 from cupymag_fx.linalg.systems import periodic_system
 from cupymag_fx.mesh.build import build
-from cupymag_fx.ranks import on_first_rank
+from cupymag_fx.mesh.partition import scattered
 
 _NOT_POSITIVE = "the form a must be symmetric and positive"
 
@@ -44,7 +45,8 @@ class PeriodicCell:
         spec = spec.model_copy(update={"potential": LINEAR})  # its nodes lie on the shapes
         self._backend = select(backend, "double")
         comm = self._backend.comm
-        self._assembler = Assembler(on_first_rank(comm, lambda: build(spec)), comm)
+        # Its answers are whole arrays on every rank, so each holds all the nodes.
+        self._assembler = Assembler(scattered(comm, lambda: build(spec), math.inf))
         self._nodes = self._assembler.layout.all
         symbols = self._assembler.symbols
         self._grid = Grid(self._backend, self._assembler.layout)

@@ -4,6 +4,7 @@ import os
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from cupymag_fx import processes
@@ -37,6 +38,16 @@ def share_of_cores(comm: Any) -> int:
     return processes.cores() // sum(bool(own & processes.ALLOWED_CORES) for own in others)
 
 
+def largest_portion(comm: Any) -> float:
+    """The largest share of the ranks that one machine has."""
+    if comm.size == 1:
+        return 1.0
+    machine = on_this_machine(comm)
+    count = machine.size
+    machine.Free()
+    return max(comm.allgather(count)) / comm.size
+
+
 def on_first_rank[T](comm: Any, work: Callable[[], T]) -> T:
     """Every rank gets the first rank's result, or its error."""
     if comm.size == 1:
@@ -51,6 +62,27 @@ def on_first_rank[T](comm: Any, work: Callable[[], T]) -> T:
     if isinstance(outcome, InputError | RunError):
         raise outcome
     return outcome
+
+
+def from_first_rank[Q, A](comm: Any, prepare: Callable[[], Callable[[Q], A]], question: Q) -> A:
+    """The first rank makes a function, and answers each rank's question with it in turn."""
+    answer: list[Callable[[Q], A]] = []
+    on_first_rank(comm, lambda: answer.append(prepare()))
+    answers: list[A] = []
+
+    def serve(rank: int) -> None:
+        asked = comm.recv(source=rank) if rank else question
+        answers[:] = [answer[0](asked)]
+
+    for rank in reversed(range(comm.size)):
+        if 0 < rank == comm.rank:
+            comm.send(question, 0)
+        on_first_rank(comm, partial(serve, rank))
+        if 0 < rank == comm.rank:
+            answers.append(comm.recv(source=0))
+        elif comm.rank == 0 < rank:
+            comm.send(answers.pop(), rank)
+    return answers[0]
 
 
 def fail_together(comm: Any, message: str, code: int) -> None:

@@ -1,6 +1,7 @@
 """The Python interface."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -12,13 +13,16 @@ from cupymag_fx.config.functions import Function
 from cupymag_fx.config.section import validate
 from cupymag_fx.errors import InputError, RunError
 from cupymag_fx.forms.elasticity import VOIGT_SLOTS
+from cupymag_fx.mesh import pieces
+from cupymag_fx.mesh.mesh import Mesh
 from cupymag_fx.output import state_files
 from cupymag_fx.physics import Evaluation
 from cupymag_fx.ranks import on_first_rank
 from cupymag_fx.solvers.landscape import ignore
 from cupymag_fx.solvers.modes import Spectrum
 from cupymag_fx.studies import stages
-from cupymag_fx.studies.engine import Basis, Engine
+from cupymag_fx.studies.basis import Basis
+from cupymag_fx.studies.engine import Engine
 
 if TYPE_CHECKING:
     from cupymag_fx.studies.barrier import LowestPath
@@ -55,15 +59,19 @@ class Simulation:
         """Paths are relative to the working directory, and `use` may be a function."""
         return cls(loading.from_data(config, Path.cwd()), backend)
 
+    def _gathered(self, values: np.ndarray) -> np.ndarray:
+        """From this rank's nodes to all, along the last axis."""
+        return self._readout.nodes.gather(values.T).T
+
     @property
     def points(self) -> np.ndarray:
         """The magnet's nodes, (3, n) in metres, with periodic images counted once."""
-        return self._readout.nodes.points.T.copy()
+        return self._gathered(self._readout.nodes.own_points.T).copy()
 
     @property
     def magnetization(self) -> np.ndarray:
         """A copy of m at `points`, (3, n)."""
-        return self._engine.state().T
+        return self._gathered(self._engine.state().T)
 
     @property
     def mean_magnetization(self) -> np.ndarray:
@@ -94,13 +102,19 @@ class Simulation:
             raise InputError(
                 f"the magnetisation must have the shape (3,) or (3, {count})"
             ) from None
-        return np.column_stack([x, y, z])
+        shard = self._readout.nodes.shard
+        return np.column_stack([own[shard.first :][: shard.count] for own in (x, y, z)])
 
     def save(self, path: str | Path) -> None:
         """Write m as .ovf, .vtu or .h5."""
-        m = self._readout.on_mesh(self._engine.m)
+        state_files.write(Path(path), self._engine.mesh, self._readout.on_mesh(self._engine.m))
+
+    def _with_whole[T](self, work: Callable[[Mesh, np.ndarray], T]) -> T:
+        """The first rank works on the whole mesh and its m."""
         mesh = self._engine.mesh
-        on_first_rank(self._model.backend.comm, lambda: state_files.write(Path(path), mesh, m))
+        whole = pieces.whole(mesh)
+        m = mesh.by_node(self._readout.on_mesh(self._engine.m))[:]
+        return on_first_rank(mesh.comm, lambda: work(whole, m))
 
     def probe(self, points: Any) -> np.ndarray:
         """m at points (3, n) or at one (3,), in metres. It is zero outside the magnet."""
@@ -110,9 +124,10 @@ class Simulation:
             wanted = np.empty(0)
         if wanted.shape[:1] != (3,) or not np.isfinite(wanted).all():
             raise InputError("the points must be finite numbers, of the shape (3, n)")
-        m = self._readout.on_mesh(self._engine.m)
         rows = wanted.reshape(3, -1).T
-        return state_files.probe(self._engine.mesh, m, rows).T.reshape(wanted.shape)
+        return self._with_whole(lambda mesh, m: state_files.probe(mesh, m, rows)).T.reshape(
+            wanted.shape
+        )
 
     def _apply(self, field: Field) -> None:
         self._engine.begin(validate(studies.Relax, {"field": field}, Path()))
@@ -134,7 +149,8 @@ class Simulation:
         names = self._readout.field_names
         if term not in (None, *names):
             raise InputError(f"there is no term '{term}'; choose from {', '.join(names)}")
-        return self._readout.field_of(self._measure(field), [term] if term else names).T
+        own = self._readout.field_of(self._measure(field), [term] if term else names)
+        return self._gathered(own.T)
 
     def relax(self, field: Field = studies.ZERO) -> None:
         """Go to a stable equilibrium. Raises RunError if none is reached."""
@@ -149,7 +165,8 @@ class Simulation:
     def modes(self, count: int = 10, field: Field = studies.ZERO) -> Spectrum:
         """Relax, and find the lowest modes: `frequencies` in Hz, and `shapes` (count, 3, n)."""
         self._relax(spec := validate(studies.Modes, {"count": count, "field": field}, Path()))
-        return self._engine.spectrum(spec.count, ignore)
+        found = self._engine.spectrum(spec.count, ignore)
+        return replace(found, shapes=self._gathered(found.shapes))
 
     def barrier(self, to: Any, field: Field = studies.ZERO) -> "LowestPath":
         """Relax both ends, and find the lowest path to `to`, which is anything that a config's
@@ -161,9 +178,9 @@ class Simulation:
         given = {"to": (1, 0, 0) if is_plain else to, "field": field}
         spec = validate(studies.Barrier, given, Path.cwd())
         engine.case.config.require_fit(spec)
-        return Barrier(engine, spec, to=self._as_state(to) if is_plain else None).lowest_path(
-            ignore
-        )
+        study = Barrier(engine, spec, to=self._as_state(to) if is_plain else None)
+        found = study.lowest_path(ignore)
+        return replace(found, saddle=self._gathered(found.saddle))
 
     def advance(
         self,
@@ -188,11 +205,13 @@ class Simulation:
 
     def plot(self, path: str | Path) -> None:
         """Save a PNG of a slice through the domains."""
-        from cupymag_fx.output import domains
+        from cupymag_fx.output import domains, section
 
-        m = self._readout.on_mesh(self._engine.m)
-        if self._model.backend.comm.rank == 0:
-            domains.draw(Path(path), self._engine.mesh, {"": m})
+        def draw(mesh: Mesh, m: np.ndarray) -> None:
+            own = section.of_mesh(mesh)
+            domains.draw(Path(path), own, {"": m[own.nodes]})
+
+        self._with_whole(draw)
 
     def run(
         self, output: str | Path, *, resume: bool = False, overwrite: bool = False

@@ -156,7 +156,7 @@ def langevin(
     more = {"demag": False, "initial": [0, 0, 1], "solver": solver or {}}
     mesh = {"box": [8 * size] * 3, "size": size, "cell": cell}
     sim = permalloy(mesh, backend, 1, material={"A": 1e-30}, **more)
-    volumes = sim._model.gathered(sim._model.weights.value) * sim._readout.units.volume
+    volumes = sim._model.weights.host * sim._readout.units.volume
     x = MS * volumes * 0.05 / (Boltzmann * temperature)
     samples = []
     for _ in range(66):

@@ -21,8 +21,6 @@ from cupymag_fx.backends.stencils import CORNERS, CellGrid, Matrix, StencilMatri
 from cupymag_fx.forms import Expr
 from cupymag_fx.mesh.layout import Layout, Nodes
 from cupymag_fx.mesh.mesh import MAGNET, Mesh
-from cupymag_fx.mesh.partition import cell_ranks
-from cupymag_fx.mesh.periodic import pair
 from cupymag_fx.mesh.shares import Shares
 
 
@@ -60,11 +58,10 @@ class Assembler:
     uniform grid, DOLFINx assembles one cell of each phase, whose matrix all the others share.
     """
 
-    def __init__(self, mesh: Mesh, comm: Any) -> None:
+    def __init__(self, mesh: Mesh) -> None:
         self.symbols = Symbols(mesh.cell_name)
-        ranks = cell_ranks(mesh.uncut, comm.size)
-        self.layout = layout = Layout(pair(mesh.uncut), ranks, comm, mesh)
-        self.symbols.points = layout.magnetic.serial_points
+        self.layout = layout = Layout(mesh)
+        self.symbols.points = layout.magnetic.cloud
         self.symbols.box = np.where(mesh.periodic, 1, 3) * mesh.box  # too far to wrap, if open
         self.regions = [int(region) for region in np.unique(layout.phases.region)]
         self._kinds = Kinds(self.symbols, layout.phases.region)
@@ -101,11 +98,18 @@ class Assembler:
         mesh = self.layout.mesh
         assert layout.lattice
         (counts, positions) = layout.lattice
-        phases = np.full(counts, -1, np.int32)
+        sizes = counts + np.logical_not(mesh.periodic)
         lowest = np.minimum(*positions[mesh.cells.T[[0, 6]]])
+        nodes = positions[layout.all.mesh_nodes] % sizes
+        shape = counts.copy()
+        if (axis := layout.split_axis) is not None:  # only the planes that this rank holds
+            planes = np.union1d(nodes[:, axis], [0])
+            shape[axis] = max(1, len(planes) - (not mesh.periodic[axis]))
+            lowest[:, axis] = np.searchsorted(planes, lowest[:, axis])
+            nodes[:, axis] = np.searchsorted(planes, nodes[:, axis])
+        phases = np.full(shape, -1, np.int32)
         phases[tuple(lowest.T)] = layout.phases.of_cell
-        nodes = positions[layout.all.mesh_nodes] % (counts + np.logical_not(mesh.periodic))
-        return CellGrid(phases, mesh.periodic, nodes, layout.axes)
+        return CellGrid(phases, mesh.periodic, nodes, layout.axes, layout.phases.counts)
 
     def _models(self, form: Expr) -> tuple[Chunk, np.ndarray, np.ndarray | None]:
         """The grid's cells that a form is assembled on, their regions, and each phase's recipe."""
@@ -193,7 +197,7 @@ class Assembler:
         return bool(self.layout.lattice) and _is_constant_in_each_phase(form, self.symbols)
 
     def blocks(self, form: Expr) -> Matrix:
-        """PᵀKP over all merged nodes; only this rank's rows and columns are complete."""
+        """PᵀKP over the nodes that are held; only this rank's rows and columns are complete."""
         layout = self.layout
         if self._is_stencil(form):
             models, regions, recipes = self._models(form)
@@ -267,9 +271,9 @@ class Assembler:
 
 def restrict(matrix: Matrix, rows: Nodes, columns: Nodes) -> Matrix:
     if rows.owners is None and columns.owners is None:
-        return matrix.take(rows.merged[rows.owned], columns.merged, columns.owned)
+        return matrix.take(rows.merged[rows.owned], columns.merged, columns.shard)
     own_rows, row_owners = rows.own_members
     members, owners = columns.all_members
     whole = matrix.take(own_rows, members).expanded()
-    summed = whole.summed(row_owners, owners, (rows.count, columns.total))
-    return summed.take(np.arange(rows.count), np.arange(columns.total), columns.owned)
+    summed = whole.summed(row_owners, owners, (rows.count, columns.held))
+    return summed.take(np.arange(rows.count), np.arange(columns.held), columns.shard)

@@ -1,7 +1,8 @@
 """A user's function as a UFL expression that means what a call with plain numbers would."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,12 @@ from cupymag_fx.assembly.symbols import Sampler, Symbols
 from cupymag_fx.assembly.tracing import as_expression, trace
 from cupymag_fx.config.functions import Function
 from cupymag_fx.errors import InputError, blaming
-from cupymag_fx.forms import Expr
+from cupymag_fx.forms import Expr, states
+from cupymag_fx.parallel.cloud import Cloud
+from cupymag_fx.parallel.collectives import extremes
+from cupymag_fx.parallel.rows import drawn
 
+_SOME = 500
 _FEW = 7  # points; no tensor has an axis of this length
 
 
@@ -22,7 +27,7 @@ def call(
     symbols: Symbols,
     supplied: Mapping[str, Any],
     *first: Expr,
-    points: np.ndarray | None = None,
+    points: Cloud | None = None,
 ) -> Expr:
     """Functions of position are sampled at `points`, which are the magnet's nodes if not given."""
     points = symbols.points if points is None else points
@@ -38,14 +43,23 @@ def call(
 
 
 def values_at(function: Function, symbols: Symbols) -> np.ndarray:
-    """A function of x, in UFL or NumPy, with the magnet's nodes along the last axis."""
-    if function.is_built_in:
-        return plain.invoke(function, plain.arguments(function, {}, 1), symbols.points.T)
-    return probe(_of_position(function, symbols, symbols.points), symbols, symbols.points)
+    """A function of x, in UFL or NumPy, with this rank's magnetic nodes along the last axis."""
+    cloud = symbols.points
+    if not function.is_built_in:
+        points = np.vstack([cloud.at(np.zeros(1, int)), cloud.own])  # never none
+        return probe(_of_position(function, symbols, cloud), symbols, points)[..., 1:]
+    values = plain.arguments(function, {}, 1)
+    # The others read only the box around the magnet.
+    points = np.vstack([*extremes(cloud.comm, cloud.own), cloud.own])
+    found = plain.invoke(function, values, points.T)[..., 2:]
+    if function.function is not states.random:
+        return found
+    rng = np.random.default_rng(int(values["seed"]))
+    return np.array([drawn(rng.standard_normal, cloud.places, cloud.total) for _ in found])
 
 
 def _values(
-    function: Function, symbols: Symbols, supplied: Mapping[str, Any], skip: int, points: np.ndarray
+    function: Function, symbols: Symbols, supplied: Mapping[str, Any], skip: int, points: Cloud
 ) -> dict[str, Any]:
     values = plain.arguments(function, supplied, skip)
     for key, value in values.items():
@@ -67,7 +81,7 @@ def _traced(
     symbols: Symbols,
     first: tuple[Expr, ...],
     values: Mapping[str, Any],
-    points: np.ndarray,
+    points: Cloud,
 ) -> Expr:
     """With its numbers as constants, so that changing one compiles nothing, if that is the same."""
     errors = []
@@ -80,7 +94,7 @@ def _traced(
         function.is_built_in or not any(map(plain.is_numeric, values.values()))
     ):
         return general
-    some = np.resize(points[:: 1 + len(points) // 500], (500, 3))
+    some = np.resize(points.spaced(_SOME), (_SOME, 3))
     for named in _plain_spellings(values):
         try:
             literal = as_expression(trace(function, first, named))
@@ -104,10 +118,10 @@ def _require_pointwise(
     first: tuple[Expr, ...],
     values: Mapping[str, Any],
     expression: Expr,
-    points: np.ndarray,
+    points: Cloud,
 ) -> None:
     """A symbol is one point, so NumPy's mean or shape of it is not that of the points."""
-    some = points[np.linspace(0, len(points) - 1, _FEW).astype(int)]
+    some = points.at(np.linspace(0, points.total - 1, _FEW).astype(int))
     try:
         result = trace(function, first, next(plain.spellings(values)) | {"x": some.T.copy()})
         each = np.moveaxis(plain.along_points(result, _FEW, object), -1, 0)
@@ -123,32 +137,68 @@ def _require_pointwise(
         )
 
 
-def _of_position(function: Function, symbols: Symbols, points: np.ndarray) -> Expr:
-    """In UFL where that gives NumPy's values, since UFL is exact between the nodes too."""
-    errors = []
-    traced = None
-    try:
-        values = _values(function, symbols, {}, 1, points)
-        traced = _traced(function, symbols, (symbols.x,), values, points)
-    except InputError as error:
-        errors.append(error)
-    ways: list[Sampler] = [sampling.all_at_once(function)]
-    for sample in ways if traced is not None else [*ways, sampling.one_by_one(function)]:
+@dataclass(frozen=True)
+class _Sampled:
+    way: Callable[[Function], Sampler]
+    values: np.ndarray
+    is_local: bool
+
+
+def _sampled(
+    function: Function, traced: Expr | InputError, symbols: Symbols, points: np.ndarray
+) -> _Sampled | None:
+    """None where the traced function serves."""
+    errors = [traced] if isinstance(traced, InputError) else []
+    is_traced = not errors
+    for way in [sampling.all_at_once, sampling.one_by_one][: 2 - is_traced]:
         try:
-            nodal = sample(points)
+            nodal = way(function)(points)
         except InputError as error:
             if "last axis" in str(error):
                 raise
             errors.append(error)
             continue
         with suppress(InputError):
-            if traced is not None and agree(
-                np.moveaxis(nodal, 0, -1), probe(traced, symbols, points)
-            ):
-                return traced
-        if not sampling.is_local(sample, points, nodal):
-            sample = sampling.nearest(points, nodal, symbols.box)
-        return symbols.field(sample, nodal.shape[1:])
-    if traced is None:
+            if is_traced and agree(np.moveaxis(nodal, 0, -1), probe(traced, symbols, points)):
+                return None
+        return _Sampled(way, nodal, sampling.is_local(way(function), points, nodal))
+    if not is_traced:
         raise errors[1 if "symbols" in str(errors[0]) else 0]
-    return traced
+    return None
+
+
+def _on_own_points(
+    function: Function, traced: Expr | InputError, symbols: Symbols, cloud: Cloud
+) -> Expr | None:
+    """If the ranks agree on it, and its value at one point does not depend on the others."""
+    points = np.vstack([cloud.spaced(_SOME), cloud.own])
+    outcome: Any = None
+    with suppress(InputError):
+        found = _sampled(function, traced, symbols, points)
+        if found is None or found.is_local:
+            outcome = (found.way, found.values.shape[1:]) if found else "traced"
+    if set(cloud.comm.allgather(outcome)) != {outcome} or outcome is None:
+        return None
+    return traced if outcome == "traced" else symbols.field(outcome[0](function), outcome[1])
+
+
+def _of_position(function: Function, symbols: Symbols, cloud: Cloud) -> Expr:
+    """In UFL where that gives NumPy's values, since UFL is exact between the nodes too."""
+    try:
+        values = _values(function, symbols, {}, 1, cloud)
+        traced = _traced(function, symbols, (symbols.x,), values, cloud)
+    except InputError as error:
+        traced = error
+    if (
+        cloud.comm.size > 1
+        and (own := _on_own_points(function, traced, symbols, cloud)) is not None
+    ):
+        return own
+    points = cloud.whole()
+    if not (found := _sampled(function, traced, symbols, points)):
+        return traced
+    sample = found.way(function)
+    if not found.is_local:
+        # The first rank's, since a function may draw random numbers with no seed.
+        sample = sampling.nearest(points, cloud.comm.bcast(found.values), symbols.box)
+    return symbols.field(sample, found.values.shape[1:])

@@ -13,8 +13,8 @@ from cupymag_fx.assembly.chunks import compile_form
 from cupymag_fx.assembly.symbols import Symbols
 from cupymag_fx.errors import InputError
 from cupymag_fx.forms import Expr, magnetostatics
-from cupymag_fx.mesh.layout import morton_order
 from cupymag_fx.mesh.mesh import Mesh
+from cupymag_fx.mesh.ordering import morton_order
 from cupymag_fx.mesh.periodic import pair
 
 _EDGES = np.array([[2, 3], [1, 3], [1, 2], [0, 3], [0, 2], [0, 1]])  # in Basix's order

@@ -66,15 +66,15 @@ def quadrature(layout: Layout) -> Rule:
         columns=entries.col,
         values=channels[entries.row] * entries.data[:, None],
         mixing=np.eye(12).reshape(12, 4, 3).transpose(1, 0, 2),
-        width=magnetic.total,
-        owned=magnetic.owned,
+        width=magnetic.held,
+        shard=magnetic.shard,
     )
-    rows = np.arange(magnetic.total)[magnetic.owned]
+    rows = np.arange(magnetic.held)[magnetic.owned]
     return Rule(
         points=(values @ layout.cut.points[nodes]).reshape(-1, 3),
         phases=np.repeat(layout.phases.of_cell[cells], points),
         weights=weights.ravel(),
-        is_owned=np.repeat(layout.cell_ranks[cells] == layout.comm.rank, points),
+        is_owned=np.repeat(layout.mesh.is_own[cells], points),
         evaluate=evaluate,
         integrate=evaluate.transposed().take(rows, np.arange(count)),
     )
@@ -93,10 +93,10 @@ def _interpolating(
     kept = np.flatnonzero(sum(np.diff(own[:, magnetic.owned].indptr) for own in merged))
     merged = [own[kept] for own in merged]
     parts = [replace(BlockMatrix.of_scalars(own), mixing=np.eye(3)[None]) for own in merged]
-    evaluate = replace(side_by_side(parts), owned=magnetic.owned)
+    evaluate = replace(side_by_side(parts), shard=magnetic.shard)
     first = merged[0].indices[merged[0].indptr[:-1]]
     is_owned = (first >= magnetic.owned.start) & (first < magnetic.owned.stop)
-    own_rows = np.arange(magnetic.total)[magnetic.owned]
+    own_rows = np.arange(magnetic.held)[magnetic.owned]
     integrate = evaluate.transposed().take(own_rows, np.arange(len(kept)))
     points = sides[0][kept] @ layout.cut.points
     return Rule(points, phases[kept], weights[kept], is_owned, evaluate, integrate), kept

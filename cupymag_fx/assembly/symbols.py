@@ -9,6 +9,7 @@ import ufl
 
 from cupymag_fx.forms import Expr
 from cupymag_fx.mesh.mesh import MAGNET
+from cupymag_fx.parallel.cloud import Cloud
 
 QUADRATURE_DEGREE = 2  # exact for products of linear elements on cells with parallel edges
 
@@ -21,7 +22,7 @@ class Symbols:
     def __init__(self, cell_name: str) -> None:
         self.cell_name = cell_name
         self._spaces = dict[Any, Any]()
-        self.points = 1e-8 * np.random.default_rng(0).random((7, 3))
+        self.points = Cloud(1e-8 * np.random.default_rng(0).random((7, 3)))
         self.box = np.full(3, 1e-8)
         self.domain = ufl.Mesh(self.element((3,)))
         self.x = ufl.SpatialCoordinate(self.domain)
@@ -34,7 +35,7 @@ class Symbols:
         self.constants: dict[Expr, np.ndarray] = {}
         self.fields: dict[Expr, Sampler] = {self.m: lambda points: np.zeros_like(points)}
         self.by_phase: dict[Expr, np.ndarray] = {}
-        self.traced: list[tuple[str, Expr, np.ndarray]] = []  # users' functions, and their points
+        self.traced: list[tuple[str, Expr, Cloud]] = []  # users' functions, and their points
 
     def element(self, shape: tuple[int, ...], degree: int = 1) -> Any:
         family = "Lagrange" if degree else "DG"

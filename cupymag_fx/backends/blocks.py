@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from cupymag_fx.errors import InputError
+from cupymag_fx.parallel.shards import Shard
 
 _SKETCH_ROWS = 509
 _ROUNDING = 1e-12
@@ -47,7 +48,7 @@ class BlockMatrix:
     values: np.ndarray  # (entries, channels)
     mixing: np.ndarray  # (channels, block height, block width)
     width: int  # in blocks
-    owned: slice | None = None  # this rank's columns, where they are spread over ranks
+    shard: Shard | None = None  # holds the columns, where they are spread over ranks
 
     @classmethod
     def from_blocks(
@@ -108,7 +109,7 @@ class BlockMatrix:
         values = self.values.take(flipped.data, axis=0)
         return type(self)(flipped.indptr, flipped.indices, values, mixing, self.rows)
 
-    def take(self, rows: np.ndarray, columns: np.ndarray, owned: slice | None = None) -> Self:
+    def take(self, rows: np.ndarray, columns: np.ndarray, shard: Shard | None = None) -> Self:
         """Some rows and columns, both ascending, without the entries that are zero to rounding."""
         is_row = np.zeros(self.rows, bool)
         new_column = np.full(self.width, -1, dtype=np.int32)
@@ -120,7 +121,7 @@ class BlockMatrix:
         kept = np.flatnonzero(is_kept & (size > 1e-14 * size.max(initial=0)))
         starts = np.r_[np.searchsorted(kept, self.starts[rows]), len(kept)]
         values = self.values if len(kept) == len(size) else self.values.take(kept, axis=0)
-        return type(self)(starts, renumbered[kept], values, self.mixing, len(columns), owned)
+        return type(self)(starts, renumbered[kept], values, self.mixing, len(columns), shard)
 
     def some_rows(self, rows: np.ndarray) -> Self:
         """Which ascend."""
@@ -131,6 +132,13 @@ class BlockMatrix:
         starts = np.r_[0, np.cumsum(lengths[rows])]
         return replace(
             self, starts=starts, columns=self.columns[is_kept], values=self.values[is_kept]
+        )
+
+    def run_of_rows(self, rows: slice) -> Self:
+        starts = self.starts[rows.start : rows.stop + 1]
+        own = slice(starts[0], starts[-1])
+        return replace(
+            self, starts=starts - starts[0], columns=self.columns[own], values=self.values[own]
         )
 
     def alike_on(self, comm: Any) -> Self:
@@ -150,7 +158,7 @@ class BlockMatrix:
         """For one process, with only these columns, which ascend and hold all its entries."""
         numbers = np.zeros(self.width, np.int32)
         numbers[columns] = np.arange(len(columns))
-        return replace(self, columns=numbers[self.columns], width=len(columns), owned=None)
+        return replace(self, columns=numbers[self.columns], width=len(columns), shard=None)
 
     def summed(self, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Self:
         """With each row and each column added into the one that these name."""
@@ -172,7 +180,7 @@ class BlockMatrix:
     def diagonal(self) -> np.ndarray:
         """(rows, components) of a square matrix."""
         row = self.row_of_entry
-        on_diagonal = self.columns == row + (self.owned.start if self.owned else 0)
+        on_diagonal = self.columns == row + (self.shard.own.start if self.shard else 0)
         result = np.zeros((self.rows, self.block[0]))
         result[row[on_diagonal]] = self.values[on_diagonal] @ np.einsum("paa->pa", self.mixing)
         return result

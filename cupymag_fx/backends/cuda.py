@@ -170,9 +170,6 @@ class CufftTransform:
             self._inverse = _plan(waves, real.shape[:-1], "C2R")
         self._directions = cufft.CUFFT_FORWARD, cufft.CUFFT_INVERSE
 
-    def own_part(self, symbol: np.ndarray) -> np.ndarray:
-        return symbol
-
     def forward(self) -> None:
         for real, waves in self._parts:
             self._forward.fft(real, waves, self._directions[0])

@@ -108,9 +108,6 @@ class FftwTransform:
             self._inverse.append(FFTW(lines, back, first, **options))
         self.values.fill(0)  # planning wrote there
 
-    def own_part(self, symbol: np.ndarray) -> np.ndarray:
-        return symbol
-
     def forward(self) -> None:
         for part in self._padding:
             part.fill(0)

@@ -5,13 +5,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cupymag_fx.backends import sharing
 from cupymag_fx.backends.products import KernelOperator, Storage
 from cupymag_fx.backends.protocol import Backend, Operator
 from cupymag_fx.backends.stencils import Matrix
 from cupymag_fx.kernels import Array, Indexed, Launcher, Values, pointwise
 from cupymag_fx.kernels.arguments import Start
 from cupymag_fx.kernels.kernel import Kernel
+from cupymag_fx.parallel.shards import Shard, between, ranks_of
 
 
 @pointwise
@@ -22,24 +22,20 @@ def _to_halo(x: Values) -> Values:
 class HaloOperator(Operator):
     """Its kernel reads one array: lower ranks' items, this rank's own, and higher ranks'."""
 
-    def __init__(self, backend: Backend, matrix: Matrix, needed: np.ndarray) -> None:
-        """`needed` are the columns that it reads, with all its own among them."""
-        owned = matrix.owned
-        assert owned is not None
+    def __init__(self, backend: Backend, local: Matrix, shard: Shard) -> None:
+        """The `local` matrix has the columns that the shard holds."""
         comm = backend.comm
-        self._places = np.searchsorted(needed, sharing.bounds_of(owned, comm))
-        wanted = [needed[sharing.own(self._places, rank)] for rank in range(comm.size)]
-        wanted[comm.rank] = needed[:0]
-        asked = comm.alltoall(wanted)
-        self._sent = np.r_[0, np.cumsum([len(part) for part in asked])]
-        self._sent_rows = backend.indices(np.concatenate(asked) - owned.start)
-        local = matrix.within(needed)
+        counts = np.bincount(ranks_of(shard.starts, shard.copies), minlength=comm.size)
+        self._sent = np.cumsum([0, *comm.alltoall(counts.tolist())])
+        self._sent_rows = backend.indices(shard.to_owners().there(shard.copies) - shard.first)
+        counts[comm.rank] = shard.count
+        self._places = np.r_[0, np.cumsum(counts)]
         self._use(backend, KernelOperator(backend, Storage.of(backend, local), local.mixing))
 
     def _use(self, backend: Backend, local: Operator) -> None:
         comm = backend.comm
         width = local.input_shape[1]
-        own = sharing.own(self._places, comm.rank)
+        own = between(self._places, comm.rank)
         super().__init__(backend, (own.stop - own.start, width), local.output_shape)
         self._local = local
         self._input = backend.zeros(local.input_shape)
@@ -47,8 +43,8 @@ class HaloOperator(Operator):
         self._outgoing = backend.zeros((int(self._sent[-1]), width))
         others = [rank for rank in range(comm.size) if rank != comm.rank]
         self._exchange = backend.exchange(
-            {rank: self._outgoing[sharing.own(self._sent, rank)] for rank in others},
-            {rank: self._input[sharing.own(self._places, rank)] for rank in others},
+            {rank: self._outgoing[between(self._sent, rank)] for rank in others},
+            {rank: self._input[between(self._places, rank)] for rank in others},
         )
 
     def for_components(self, count: int) -> Operator:
@@ -76,11 +72,11 @@ class HaloOperator(Operator):
 
 
 def operator(backend: Backend, matrix: Matrix) -> Operator:
-    if (owned := matrix.owned) is not None and backend.comm.size > 1:
+    if matrix.shard and backend.comm.size > 1:
         is_read = matrix.read_columns()
-        is_read[owned] = True
-        needed = np.flatnonzero(is_read)
-        if backend.comm.allreduce(len(needed) - (owned.stop - owned.start)):
-            return HaloOperator(backend, matrix, needed)
-        matrix = matrix.within(needed)
+        is_read[matrix.shard.own] = True
+        shard = matrix.shard.within(is_read)
+        matrix = matrix.within(np.flatnonzero(is_read))
+        if backend.comm.allreduce(len(shard.copies)):
+            return HaloOperator(backend, matrix, shard)
     return KernelOperator(backend, Storage.of(backend, matrix), matrix.mixing)

@@ -25,16 +25,21 @@ _GAMG_OPTIONS = {"mg_coarse_pc_type": "svd", "pc_gamg_coarse_eq_limit": 60}
 
 
 def to_petsc(matrix: BlockMatrix, comm: Any, fill_empty_rows: bool = False) -> Any:
-    assert matrix.owned is not None
+    shard = matrix.shard
+    assert shard
     (height, width) = matrix.block
     csr = matrix.to_scipy()
     if fill_empty_rows:
         empty = 1.0 * (matrix.diagonal().ravel() == 0)
         if empty.any():
-            csr += sparse.diags_array(empty, offsets=matrix.owned.start * width, shape=csr.shape)
-    own_columns = (matrix.owned.stop - matrix.owned.start) * width
+            csr += sparse.diags_array(empty, offsets=shard.own.start * width, shape=csr.shape)
+    if comm.size > 1:
+        numbers = (width * shard.numbers[:, None] + np.arange(width)).ravel()
+        shape = csr.shape[0], shard.total * width
+        csr = sparse.csr_array((csr.data, numbers[csr.indices], csr.indptr), shape)
+        csr.sum_duplicates()
     return PETSc.Mat().createAIJ(
-        ((csr.shape[0], None), (own_columns, csr.shape[1])),
+        ((csr.shape[0], None), (shard.count * width, csr.shape[1])),
         bsize=height if fill_empty_rows else None,
         csr=(csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data),
         comm=comm,
@@ -74,10 +79,9 @@ def on_arrays(matrix: Any, action: Callable[[Any, Any], None]) -> Callable[[Arra
 
 class PetscOperator(Operator):
     def __init__(self, backend: "PetscBackend", matrix: BlockMatrix) -> None:
-        assert matrix.owned is not None
+        assert matrix.shard
         height, width = matrix.block
-        own_columns = matrix.owned.stop - matrix.owned.start
-        super().__init__(backend, (own_columns, width), (matrix.rows, height))
+        super().__init__(backend, (matrix.shard.count, width), (matrix.rows, height))
         self._scalar = matrix if matrix.block == (1, 1) else None
         native = to_petsc(matrix, backend.comm)
         self._multiply = on_arrays(native, native.mult)
@@ -105,18 +109,17 @@ class PetscOperator(Operator):
 class PetscBackend(CpuBackend):
     name = "petsc"
     has_own_preconditioner = True
+    memory_share = 2.6  # fitted to the benchmark's peaks
 
     def __init__(self, precision: str, comm: Any) -> None:
         if precision != "double":
             raise InputError("solver.precision: the petsc backend runs in double precision only")
         super().__init__(precision, comm)
         self.threads = 1
-        # Fitted to the benchmark's peaks on one and two ranks; every rank keeps the mesh.
-        self.memory_share = 0.35 + 2.25 / comm.size
         self.hardware = f"{comm.size} MPI rank{'s' * (comm.size > 1)}"
 
     def operator(self, matrix: Matrix) -> Operator:
-        if matrix.owned is None:
+        if matrix.shard is None:
             return super().operator(matrix)
         return PetscOperator(self, matrix.expanded())
 

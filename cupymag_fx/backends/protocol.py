@@ -56,10 +56,7 @@ class Transform(Protocol):
     layout: tuple[int, ...]  # of the points that the next two hold, from the rank's first plane
     values: Array  # (points, components)
     results: Array  # of the inverse; if it is not `values` itself, those are left as they are
-    spectrum: Array  # (frequencies, components, 2); the inverse transform destroys it
-
-    def own_part(self, symbol: np.ndarray) -> np.ndarray:
-        """Of values at all the frequencies, those that `spectrum` has on this rank."""
+    spectrum: Array  # (this rank's frequencies, components, 2); the inverse destroys it
 
     def forward(self) -> None: ...
 
@@ -71,7 +68,7 @@ class Backend(ABC):
     hardware: str
     has_own_preconditioner = False
     lanes = 1  # how many sparse rows are interleaved in memory
-    # If it holds every matrix whole: one process's peak during set-up, against plain assembly's.
+    # If it stores every entry of a matrix: its peak during set-up, against plain assembly's.
     memory_share: float | None = None
 
     def __init__(self, precision: str, comm: Any) -> None:
@@ -141,7 +138,7 @@ class Backend(ABC):
         return start
 
     def operator(self, matrix: Matrix) -> Operator:
-        """Every rank asks at once, if the matrix's columns are `owned`."""
+        """Every rank asks at once, if the matrix's columns have a `shard`."""
         from cupymag_fx.backends import halos
 
         return halos.operator(self, matrix)

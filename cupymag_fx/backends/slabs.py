@@ -1,15 +1,14 @@
 """A transform over ranks. Each has a slab of planes in space, and some lines of the spectrum."""
 
 import functools
-import math
 from typing import Any
 
 import numpy as np
 
-from cupymag_fx.backends import sharing
 from cupymag_fx.backends.protocol import Backend
 from cupymag_fx.kernels import Indexed, Results, Values
 from cupymag_fx.kernels.tracing import Pointwise
+from cupymag_fx.parallel.shards import between, bounds
 
 
 def _transpose(source: Values) -> Results:
@@ -25,6 +24,15 @@ def _kernel(function: Any, dtype: Any) -> Pointwise:
     return Pointwise(function, dict.fromkeys(("source", "target"), dtype))
 
 
+def _line_starts(shape: tuple[int, ...], ranks: int) -> np.ndarray:
+    return bounds(shape[1] * (shape[2] // 2 + 1), ranks)
+
+
+def own_lines(shape: tuple[int, ...], comm: Any) -> slice:
+    """A rank's `spectrum` has these lines along the first axis, counted over the other two."""
+    return between(_line_starts(shape, comm.size), comm.rank)
+
+
 class SlabTransform:
     """Planes that are all padding are neither transformed nor sent."""
 
@@ -37,25 +45,22 @@ class SlabTransform:
         filled: tuple[int, ...],
     ) -> None:
         comm = backend.comm
-        self._length = shape[0]
-        self._count = shape[1] * (shape[2] // 2 + 1)
-        planes = sharing.bounds(filled[0], comm.size)
-        lines = sharing.bounds(self._count, comm.size)
-        self._lines = sharing.own(lines, comm.rank)
-        own_planes, own_lines = (int(np.diff(own)[comm.rank]) for own in (planes, lines))
+        planes = bounds(filled[0], comm.size)
+        lines = _line_starts(shape, comm.size)
+        own_planes, line_count = (int(np.diff(own)[comm.rank]) for own in (planes, lines))
         self._across = backend.planes(
             (own_planes, *shape[1:]), components, dtype, (own_planes, *filled[1:])
         )
         self.layout = self._across.layout
         self.values = self._across.values
         self.results = self._across.results
-        self.spectrum = backend.zeros((shape[0] * own_lines, components, 2), dtype)
+        self.spectrum = backend.zeros((shape[0] * line_count, components, 2), dtype)
         self._along = backend.lines(self.spectrum, shape[0])
 
         def flat(array: Any, first: int, end: int) -> Any:
             return array.reshape(len(array), 2 * components)[int(first) : int(end)]
 
-        places = np.arange(own_planes * self._count).reshape(own_planes, self._count)
+        places = np.arange(own_planes * lines[-1]).reshape(own_planes, lines[-1])
         packed = backend.zeros((places.size, 2 * components), dtype)
         waves = flat(self._across.spectrum, 0, places.size)
         outgoing = {}
@@ -65,21 +70,16 @@ class SlabTransform:
         move = functools.partial(_kernel(_transpose, dtype).bind, backend)
         for rank in range(comm.size):
             outgoing[rank] = flat(packed, *(own_planes * lines[rank : rank + 2]))
-            incoming[rank] = flat(self.spectrum, *(own_lines * planes[rank : rank + 2]))
+            incoming[rank] = flat(self.spectrum, *(line_count * planes[rank : rank + 2]))
             block = incoming.pop(rank) if rank == comm.rank else outgoing[rank]
-            part = Indexed(waves, backend.indices(places[:, sharing.own(lines, rank)].ravel()))
+            part = Indexed(waves, backend.indices(places[:, between(lines, rank)].ravel()))
             self._packs.append(move(source=part, target=block))
             self._unpacks.append(move(source=block, target=part))
         del outgoing[comm.rank]
-        padding = flat(self.spectrum, filled[0] * own_lines, len(self.spectrum))
+        padding = flat(self.spectrum, filled[0] * line_count, len(self.spectrum))
         self._packs.append(_kernel(_pad, dtype).bind(backend, target=padding))
         self._there = backend.exchange(outgoing, incoming)
         self._back = backend.exchange(incoming, outgoing)
-
-    def own_part(self, symbol: np.ndarray) -> np.ndarray:
-        rest = symbol.shape[1:]
-        own = symbol.reshape(self._length, self._count, *rest)[:, self._lines]
-        return own.reshape(math.prod(own.shape[:2]), *rest)
 
     def forward(self) -> None:
         self._across.forward()

@@ -13,6 +13,7 @@ from scipy import sparse
 from cupymag_fx.backends import blocks
 from cupymag_fx.backends.blocks import BlockMatrix
 from cupymag_fx.mesh.phases import compact
+from cupymag_fx.parallel.shards import Shard
 
 CORNERS = np.arange(8)[:, None] >> np.arange(3) & 1  # in Basix's order
 STEPS = np.array(list(itertools.product((-1, 0, 1), repeat=3)))
@@ -46,9 +47,15 @@ class Reach:
 
 class CellGrid:
     def __init__(
-        self, phases: np.ndarray, periodic: Sequence[bool], positions: np.ndarray, axes: list[int]
+        self,
+        phases: np.ndarray,
+        periodic: Sequence[bool],
+        positions: np.ndarray,
+        axes: list[int],
+        cell_counts: np.ndarray,
     ) -> None:
-        """`phases` is -1 where there is no cell. The nodes run fastest along the last of `axes`."""
+        """`phases` is -1 where there is no cell. The nodes run fastest along the last of `axes`.
+        `cell_counts` are by phase, over all ranks."""
         self.periodic = periodic
         ids = phases + 1
         table = np.arange(-1, ids.max())[:, None]
@@ -61,7 +68,7 @@ class CellGrid:
             ids, some = compact(codes)
             table = np.hstack([table[k] for k in np.divmod(codes.ravel()[some], len(table))])
         self.shape = ids.shape
-        self.cell_counts = np.bincount(phases[phases >= 0])
+        self.cell_counts = cell_counts
         # The phase of the cell whose k-th corner a node is, for each kind of node.
         self.surroundings = table
         self.kind_of_node = ids[tuple(positions.T)]
@@ -127,7 +134,7 @@ class StencilMatrix:
     elements: BlockMatrix
     row_nodes: np.ndarray
     column_nodes: np.ndarray
-    owned: slice | None = None
+    shard: Shard | None = None
     only: np.ndarray | None = None  # the one phase whose cells each row takes
     # Among many phases there are only a few elements. Each phase then names one, or mixes them.
     recipes: np.ndarray | None = None
@@ -178,11 +185,11 @@ class StencilMatrix:
             self.grid, elements, self.column_nodes, self.row_nodes, recipes=self.recipes
         )
 
-    def take(self, rows: np.ndarray, columns: np.ndarray, owned: slice | None = None) -> Self:
+    def take(self, rows: np.ndarray, columns: np.ndarray, shard: Shard | None = None) -> Self:
         """Before it is used, no entry of its rows may lie outside its columns."""
         only = None if self.only is None else self.only[rows]
         nodes = self.row_nodes[rows], self.column_nodes[columns]
-        return type(self)(self.grid, self.elements, *nodes, owned, only, self.recipes)
+        return type(self)(self.grid, self.elements, *nodes, shard, only, self.recipes)
 
     def read_columns(self) -> np.ndarray:
         reach = self.grid.reach(self.row_nodes, self.column_nodes)
@@ -193,7 +200,7 @@ class StencilMatrix:
         return is_read
 
     def within(self, columns: np.ndarray) -> Self:
-        return replace(self, column_nodes=self.column_nodes[columns], owned=None)
+        return replace(self, column_nodes=self.column_nodes[columns], shard=None)
 
     @cached_property
     def stencils(self) -> tuple[np.ndarray, np.ndarray]:
@@ -251,7 +258,7 @@ class StencilMatrix:
         entries = entries.take(np.repeat(np.int64(27) * of_row, lengths) + places, axis=0)
         starts = np.r_[0, np.cumsum(lengths)]
         columns = np.repeat(reach.last, lengths) + offsets
-        return BlockMatrix(starts, columns, entries, self.mixing, self.width, self.owned)
+        return BlockMatrix(starts, columns, entries, self.mixing, self.width, self.shard)
 
 
 type Matrix = BlockMatrix | StencilMatrix

@@ -20,7 +20,7 @@ from cupymag_fx.backends.selection import gpu_count
 from cupymag_fx.bench import problems, report
 from cupymag_fx.config import loading
 from cupymag_fx.errors import RunError
-from cupymag_fx.mesh.build import build
+from cupymag_fx.mesh.build import Demand, build
 from cupymag_fx.studies.recorder import versions
 
 log = logging.getLogger(__name__)
@@ -127,7 +127,9 @@ def bench(
         for cell, size in itertools.product(
             cells, sizes if set(parts) - {"peer", "scaling"} else ()
         ):
-            mesh = build(loading.from_data(problems.config(cell, size), Path()).config.mesh, True)
+            mesh = build(
+                loading.from_data(problems.config(cell, size), Path()).config.mesh, Demand(True)
+            )
             path = Path(name) / "mesh.npz"
             np.savez(path, points=mesh.points, cells=mesh.cells, regions=mesh.regions)
             wanted = [part for part in parts if part != "curve" or size <= curve_nodes]

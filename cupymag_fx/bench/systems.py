@@ -39,7 +39,7 @@ def _problems(engine: Engine, tolerance: float) -> Iterator[_Problem]:
     readout = engine.readout
     backend = model.backend
     run = Launcher(backend)
-    matrices = host_matrices(engine.case.config, engine.mesh, backend)
+    matrices = host_matrices(engine.case.config, engine.mesh)
     laplacian = matrices["exchange"]
     state = wavy_state(readout.nodes.points, engine.mesh.box)
     readout.linear.load(backend.upload(state[readout.nodes.owned]))
@@ -106,9 +106,11 @@ def measure(engine: Engine, is_reference: bool) -> Iterator[dict[str, Any]]:
         for method, solver in solvers.items():
             (seconds,) = best_times(backend, [solver])
             (solution, iterations) = solver()
-            x = nodes.gather(backend.download(solution))
-            residual = np.linalg.norm(nodes.gather(b - problem.matrix.dot(x)))
-            in_mesh_order = x[np.argsort(nodes.mesh_nodes)] - x.mean(axis=0)
+            x = backend.download(solution)
+            residual = np.linalg.norm(nodes.gather(b - problem.matrix.dot(nodes.shard.filled(x))))
+            x = nodes.gather(x)
+            numbers = nodes.gather(engine.mesh.node_numbers[nodes.own_mesh_nodes])
+            in_mesh_order = x[np.argsort(numbers)] - x.mean(axis=0)
             yield {
                 "task": problem.task,
                 "method": method,

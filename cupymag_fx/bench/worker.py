@@ -26,7 +26,8 @@ from cupymag_fx.mesh.mesh import Mesh
 from cupymag_fx.physics import Gradient, host_matrices
 from cupymag_fx.solvers.damping import CHECK_EVERY, Damping
 from cupymag_fx.studies import stages
-from cupymag_fx.studies.engine import Basis, Engine
+from cupymag_fx.studies.basis import Basis
+from cupymag_fx.studies.engine import Engine
 
 type Record = dict[str, Any]
 
@@ -40,6 +41,7 @@ class _Stepping:
     def __init__(self, engine: Engine) -> None:
         model = engine.model
         self._readout = engine.readout
+        self._mesh = engine.mesh
         self.damping = Damping(model, engine.case.config.solver)
         count = engine.readout.nodes.count
         self._m = model.backend.upload(np.tile([1.0, 0.0, 0.0], (count, 1)))
@@ -54,7 +56,8 @@ class _Stepping:
     def change_in_one_step(self) -> list[float]:
         before = self._readout.on_mesh(self._m)
         self.advance(1)
-        change = self._readout.on_mesh(self._m) - before
+        own = self._mesh.by_node(self._readout.on_mesh(self._m) - before)
+        change = self._mesh.comm.bcast(own[:])
         return change[:: 1 + len(change) // 5000].ravel().tolist()
 
 
@@ -75,7 +78,7 @@ def _steps(engine: Engine, job: Record) -> Iterator[Record]:
 
 def _published_step(engine: Engine) -> Record:
     run = _Stepping(engine)
-    matrices = host_matrices(engine.case.config, engine.mesh, engine.model.backend)
+    matrices = host_matrices(engine.case.config, engine.mesh)
     published.install(engine.model, engine.readout, matrices)
     with threadpool_limits(1, user_api="blas"):
         answer = run.change_in_one_step()

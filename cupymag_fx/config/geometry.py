@@ -126,6 +126,11 @@ class MeshSpec(Section):
         return not (self.file or self.geometry or self.cell == "tet")
 
     @property
+    def is_made_in_slabs(self) -> bool:
+        """On several ranks, each makes its own piece of it."""
+        return self.is_generated_grid and not self.map
+
+    @property
     def is_accurate(self) -> bool:
         return self.potential != LINEAR
 

@@ -70,7 +70,7 @@ class Convergence:
         own = resuming.runs_of(self._case, run)[0][1]
 
         def write() -> None:
-            mesh = checkpoint.load(own / checkpoint.NAME, with_rows=False).mesh
+            mesh = checkpoint.load(own / checkpoint.NAME, with_rows=False).mesh()
             state_files.write(run / _FIRST, mesh, fields.magnetisation(own, 0))
 
         on_first_rank(self._backend.comm, write)

@@ -1,35 +1,76 @@
-"""HDF5 files that are built in memory, so that a full disk is one plain failed write."""
+"""HDF5 files, written a block of rows at a time."""
 
 import io
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import h5py
-import numpy as np
 
 from cupymag_fx.errors import InputError
-from cupymag_fx.files import write_atomically
+from cupymag_fx.files import replacing
+from cupymag_fx.parallel import rows
+from cupymag_fx.parallel.rows import Blocks, Table
 
-_CHUNK_BYTES = 500_000
+_CHUNK_ROWS = rows.BLOCK // 4
+
+
+class _Sparing(io.RawIOBase):
+    """It keeps a failed write from HDF5, which would crash at exit, and raises it afterwards."""
+
+    def __init__(self, stream: BinaryIO) -> None:
+        self._stream = stream
+        self.error: OSError | None = None
+
+    def _tried(self, name: str, *given: Any) -> Any:
+        try:
+            return 0 if self.error else getattr(self._stream, name)(*given)
+        except OSError as error:
+            self.error = error.with_traceback(None)
+            return 0
+
+    def write(self, data: Any) -> int:
+        self._tried("write", bytes(data))
+        return len(data)
+
+    def readinto(self, buffer: Any) -> int:
+        return self._tried("readinto", buffer)
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        return self._tried("seek", offset, whence)
+
+    def truncate(self, size: int | None = None) -> int:
+        return self._tried("truncate", size)
 
 
 def write(
-    path: Path, arrays: Mapping[str, np.ndarray], *, checksums: bool = True, **attributes: Any
+    path: Path, arrays: Mapping[str, Table], *, checksums: bool = True, **attributes: Any
 ) -> None:
-    buffer = io.BytesIO()
-    with h5py.File(buffer, "w") as file:
+    """If the rows of some lie on several ranks, all of those call it."""
+
+    def fill(file: Any, blocks: Blocks, stream: _Sparing) -> None:
         file.attrs.update(attributes)
+        datasets = {}
         for name, array in arrays.items():
-            if checksums and array.size and array.ndim:
-                # Whole rows, which HDF5 copies at once.
-                chunks = min(len(array), 1 + _CHUNK_BYTES // array[:1].nbytes), *array.shape[1:]
-                file.create_dataset(name, data=array, fletcher32=True, chunks=chunks)
-            else:
-                file.create_dataset(name, data=array)
-    # Not getbuffer(): Python crashes at exit if a failed write's traceback holds that view.
-    write_atomically(path, buffer.getvalue())
+            count, *rest = array.shape
+            # Whole rows, which HDF5 copies at once.
+            checked = {"fletcher32": True, "chunks": (min(count, _CHUNK_ROWS), *rest)}
+            options = checked if checksums and all(array.shape) else {}
+            datasets[name] = file.create_dataset(name, array.shape, array.dtype, **options)
+        for name, first, block in blocks:
+            if not stream.error:
+                datasets[name][first : first + len(block)] = block
+
+    def to_disk(blocks: Blocks) -> None:
+        with replacing(path) as target:
+            stream = _Sparing(target)
+            with h5py.File(stream, "w") as file:
+                fill(file, blocks, stream)
+            if stream.error:
+                raise stream.error
+
+    rows.stream(arrays, to_disk)
 
 
 @contextmanager

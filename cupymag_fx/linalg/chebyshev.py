@@ -73,6 +73,13 @@ class Plan:
     launches: dict[tuple[int, ...], list[Start]] = field(default_factory=dict)  # by their arrays
 
 
+def _records(pairs: np.ndarray) -> np.ndarray:
+    """Those whose second is larger than that of any with a smaller first, and the last."""
+    pairs = pairs[:, np.argsort(pairs[0])]
+    is_record = np.diff(np.maximum.accumulate(pairs[1]), prepend=-1) > 0
+    return np.hstack([pairs[:, is_record], pairs[:, -1:]])
+
+
 class Diffusion:
     def __init__(
         self, backend: Backend, matrix: Matrix, weights: Nodal, work: Workspace, numbers: np.ndarray
@@ -100,10 +107,7 @@ class Diffusion:
             own = np.array([self.diagonal.host, self._row_sums])
             own *= rate.host / self._weights.host
             is_new = np.diff(own, prepend=-1).any(axis=0)  # on a grid, few are
-            pairs = np.hstack(self._comm.allgather(own[:, is_new]))
-            pairs = pairs[:, np.argsort(pairs[0])]
-            is_record = np.diff(np.maximum.accumulate(pairs[1]), prepend=-1) > 0
-            self._fronts[rate] = np.column_stack([pairs[:, is_record], pairs[:, -1]])
+            self._fronts[rate] = _records(np.hstack(self._comm.allgather(_records(own[:, is_new]))))
         return self._fronts[rate]
 
     def fastest(self, rate: Nodal) -> float:

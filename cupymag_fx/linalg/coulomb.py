@@ -119,7 +119,7 @@ class Coulomb:
         distances = (np.arange(size) + shift + size / 2) % size - size / 2
         return fft.fft(self._at(axis, distances, widths))
 
-    def _spectrum(self, one: Piece, other: Piece, order: Sequence[int]) -> np.ndarray:
+    def _spectrum(self, one: Piece, other: Piece, order: Sequence[int], lines: slice) -> np.ndarray:
         weights = one.weight * other.weight * self._weights / math.prod(self.sizes)
         # The body is neutral, so a constant does nothing, and at long range it would be huge.
         constant = (self._t * self._longest < 1) * weights
@@ -129,17 +129,22 @@ class Coulomb:
         if all(one.is_spread(axis) == other.is_spread(axis) for axis in range(3)):
             a, b, c = a.real, b.real, c.real.copy()
         c = c[:, : c.shape[1] // 2 + 1]
-        waves = np.array([(weights * row * b.T) @ c for row in a.T]).ravel()
-        waves[0] = (weights * a[:, 0] * b[:, 0] * c[:, 0] - constant).sum()
+        first, skipped = divmod(lines.start, c.shape[1])
+        own = b.T[first : -(-lines.stop // c.shape[1])]
+        kept = slice(skipped, skipped + lines.stop - lines.start)
+        waves = np.array([((weights * row * own) @ c).ravel()[kept] for row in a.T]).ravel()
+        if lines.start == 0 < lines.stop:
+            waves[0] = (weights * a[:, 0] * b[:, 0] * c[:, 0] - constant).sum()
         return waves
 
-    def symbol(self, channels: Sequence[Charge], order: Sequence[int]) -> np.ndarray:
-        """It is Hermitian: its real part lies above the diagonal, and its imaginary below."""
-        a, b, c = (self.sizes[axis] for axis in order)
-        packed = np.zeros((a * b * (c // 2 + 1), len(channels), len(channels)))
+    def symbol(self, channels: Sequence[Charge], order: Sequence[int], lines: slice) -> np.ndarray:
+        """On some lines along the first axis. It is Hermitian: its real part lies above the
+        diagonal, and its imaginary below."""
+        count = self.sizes[order[0]] * (lines.stop - lines.start)
+        packed = np.zeros((count, len(channels), len(channels)))
         for i, j in itertools.combinations_with_replacement(range(len(channels)), 2):
             pairs = itertools.product(channels[i], channels[j])
-            waves = sum(self._spectrum(one, other, order) for one, other in pairs)
+            waves = sum(self._spectrum(one, other, order, lines) for one, other in pairs)
             packed[:, j, i] = -np.imag(waves)
             packed[:, i, j] = np.real(waves)
         return packed

@@ -1,7 +1,7 @@
 """Preconditioners that smooth around a coarse solve: the auxiliary grid, and multigrid."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -11,7 +11,7 @@ from cupymag_fx.backends import sharing
 from cupymag_fx.backends.blocks import BlockMatrix
 from cupymag_fx.backends.protocol import Backend, Operator
 from cupymag_fx.kernels import Array, Launcher, Real, Results, Values, pointwise
-from cupymag_fx.linalg import vectors
+from cupymag_fx.linalg import aggregation, vectors
 from cupymag_fx.linalg.cg import Preconditioner
 
 
@@ -140,30 +140,45 @@ def _after_summing(backend: Backend, rhs: Array, solve: Callable[[], None]) -> N
     solve()
 
 
+def _shared_cycle(
+    backend: Backend, matrix: BlockMatrix, operator: Operator, level: aggregation.Level
+) -> Preconditioner:
+    assert matrix.shard
+    down = backend.operator(sharing.transposed(level.prolong, matrix.shard))
+    up = backend.operator(level.prolong)
+    solve = multigrid(backend, level.matrix, backend.operator(level.matrix), level.motions)
+    rhs, solution = (backend.zeros(up.input_shape) for _ in range(2))
+    coarse = CoarseSpace(up, down, rhs, solution, partial(solve, rhs, solution))
+    return Cycle(backend, operator, matrix.diagonal(), coarse, 2)
+
+
 def multigrid(
     backend: Backend, matrix: BlockMatrix, operator: Operator, motions: np.ndarray | None = None
 ) -> Preconditioner:
     """PyAMG builds the levels on the host; a cycle is then only sparse products.
 
     `motions` (rows, components, any) cost nearly no energy; the constants, if not given. Ranks
-    share the finest level, and each repeats the others.
+    share the levels down to a small one, and each repeats those below it.
     """
     import pyamg
 
     block = matrix.block
     k = matrix.block[0]
     comm = backend.comm
-    owned = matrix.owned if comm.size > 1 else None
-    if owned:
-        matrix = sharing.whole(matrix, comm)
-        motions = None if motions is None else np.concatenate(comm.allgather(motions))
+    shard = matrix.shard if comm.size > 1 else None
     motions = np.tile(np.eye(k), (matrix.rows, 1, 1)) if motions is None else motions
+    if shard:
+        if coarser := aggregation.coarser(matrix, motions):
+            return _shared_cycle(backend, matrix, operator, coarser)
+        matrix = sharing.whole(matrix)
+        motions = shard.gather(motions)
+        shard, _ = shard.around(np.arange(shard.total))
     width = motions.shape[2]
     levels = pyamg.smoothed_aggregation_solver(
         sparse.bsr_array(matrix.to_scipy(), blocksize=block),
         B=motions.reshape(-1, width) * (matrix.diagonal().reshape(-1, 1) > 0),
-        strength=("symmetric", {"theta": 0.02}),
-        smooth=("jacobi", {"omega": 1.6, "weighting": "local"}),
+        strength=("symmetric", {"theta": aggregation.WEAK}),
+        smooth=("jacobi", {"omega": aggregation.OMEGA, "weighting": "local"}),
         improve_candidates=None,
         presmoother=None,
         postsmoother=None,
@@ -173,8 +188,8 @@ def multigrid(
     last = (width, width) if levels[1:] else block
     solve: Preconditioner
     exact = BlockMatrix.from_scipy(sparse.csr_array(inverse), last)
-    if owned and not levels[1:]:
-        exact = exact.take(np.arange(matrix.rows)[owned], np.arange(matrix.rows), owned)
+    if shard and not levels[1:]:
+        exact = replace(exact.run_of_rows(shard.own), shard=shard)
     solve = backend.operator(exact).apply
     for level in reversed(levels[:-1]):
         own = k if level is levels[0] else width
@@ -182,9 +197,9 @@ def multigrid(
         rhs, solution = (backend.zeros((prolong.width, width)) for _ in range(2))
         diagonal = level.A.diagonal().reshape(-1, own)
         coarse_solve = partial(solve, rhs, solution)
-        if owned and level is levels[0]:
-            prolong = prolong.take(np.arange(matrix.rows)[owned], np.arange(prolong.width))
-            diagonal = diagonal[owned]
+        if shard and level is levels[0]:
+            prolong = prolong.run_of_rows(shard.own)
+            diagonal = diagonal[shard.own]
             coarse_solve = partial(_after_summing, backend, rhs, coarse_solve)
         up, down = map(backend.operator, (prolong, prolong.transposed()))
         coarse = CoarseSpace(up, down, rhs, solution, coarse_solve)

@@ -1,44 +1,54 @@
 """Solves by one FFT pair, with the symbol read from an assembled matrix."""
 
 import numpy as np
-from numpy import fft
 
 from cupymag_fx.backends.blocks import BlockMatrix
-from cupymag_fx.backends.protocol import Backend, Transform
+from cupymag_fx.backends.protocol import Backend
 from cupymag_fx.backends.stencils import CORNERS, Matrix, StencilMatrix
 from cupymag_fx.kernels import Results, Values, pointwise
 from cupymag_fx.linalg.grid import Grid
+from cupymag_fx.parallel.collectives import largest
+
+
+def _places(steps: np.ndarray, grid: Grid) -> np.ndarray:
+    """In a stencil of 27. Across one or two periodic cells, several steps lead to one node."""
+    sizes = np.array(grid.shape)
+    return np.where(sizes > 2, (steps + 1) % sizes, steps % sizes + 1) @ (9, 3, 1)
 
 
 def _mean_of_rows(matrix: BlockMatrix, grid: Grid) -> tuple[np.ndarray, float]:
-    position = np.rint(grid.position(grid.layout.all.points)).astype(np.int32)
-    comm = grid.layout.comm
-    rows = matrix.row_of_entry + grid.layout.all.owned.start
-    offsets = grid.index(position[matrix.columns] - position[rows])
-    sums = np.column_stack([np.bincount(offsets, v, grid.size) for v in matrix.values.T])
-    mean = comm.allreduce(sums) / grid.size
-    own = max(np.abs(v - m[offsets]).max(initial=0) for v, m in zip(matrix.values.T, mean.T))
-    return mean, max(comm.allgather(own))
+    nodes = grid.layout.all
+    position = np.rint(grid.position(nodes.points)).astype(np.int32)
+    rows = matrix.row_of_entry + nodes.owned.start
+    places = _places(position[matrix.columns] - position[rows], grid)
+    sums = np.column_stack([np.bincount(places, v, 27) for v in matrix.values.T])
+    mean = nodes.comm.allreduce(sums) / grid.size
+    own = [np.abs(v - m[places]).max(initial=0) for v, m in zip(matrix.values.T, mean.T)]
+    return mean, largest(nodes.comm, np.array(own))
 
 
 def _mean_of_elements(matrix: StencilMatrix, grid: Grid) -> tuple[np.ndarray, float]:
     element, spread = matrix.mean_element()
-    mean = np.zeros((grid.size, element.shape[2]))
-    np.add.at(mean, grid.index(CORNERS - CORNERS[:, None]), element)
+    mean = np.zeros((27, element.shape[2]))
+    np.add.at(mean, _places(CORNERS - CORNERS[:, None], grid), element)
     return mean, spread
 
 
 def stencil_symbol(matrix: Matrix, grid: Grid) -> tuple[np.ndarray, bool]:
     """On a uniform mesh: the symbol of the mean stencil, and whether every row has that stencil."""
+    comm = grid.layout.comm
     if isinstance(matrix, StencilMatrix):
         mean, spread = _mean_of_elements(matrix, grid)
     else:
-        matrix = matrix.alike_on(grid.layout.comm)
+        matrix = matrix.alike_on(comm)
         mean, spread = _mean_of_rows(matrix, grid)
     rounding = 1e-10 * np.abs(mean).max()
-    symbol = fft.rfftn(mean.reshape(*grid.shape, -1), axes=(0, 1, 2))
+    along, across = grid.angles()
+    x, y, z = (np.exp(-1j * np.outer(own, [-1, 0, 1])) for own in (along, *across.T))
+    lines = np.einsum("lb,lc,abcp->alp", y, z, mean.reshape(3, 3, 3, -1), optimize=True)
+    symbol = np.tensordot(x, lines, 1)
     flat = matrix.mixing.reshape(len(matrix.mixing), -1)
-    is_exact = spread <= rounding and np.abs(symbol.imag @ flat).max() <= rounding
+    is_exact = max(spread, largest(comm, symbol.imag @ flat)) <= rounding
     return (symbol.real @ flat).reshape(-1, *matrix.block), bool(is_exact)
 
 
@@ -66,9 +76,7 @@ def _divide_by_symbol(waves: Values, inverse: Values) -> Results:
     return {"waves": inverse @ waves}
 
 
-def _inverse(symbol: np.ndarray, is_exact: bool, transform: Transform) -> np.ndarray:
-    floor = 1e-11 * np.abs(symbol).max()
-    symbol = transform.own_part(symbol)
+def _inverse(symbol: np.ndarray, is_exact: bool, floor: float) -> np.ndarray:
     inverse = np.zeros_like(symbol)
     if symbol.shape[1] == 1:
         return np.divide(
@@ -87,7 +95,8 @@ class FourierSolve:
         k = symbol.shape[1]
         self._transform = backend.transform(grid.shape, k)
         self.values = self._transform.values
-        inverse = backend.upload(_inverse(symbol, is_exact, self._transform) / grid.size)
+        floor = 1e-11 * largest(backend.comm, symbol)
+        inverse = backend.upload(_inverse(symbol, is_exact, floor) / grid.size)
         self._divide = _divide_by_symbol.bind(
             backend, waves=self._transform.spectrum, inverse=inverse
         )

@@ -8,9 +8,11 @@ from numpy import fft
 from cupymag_fx.backends import sharing
 from cupymag_fx.backends.blocks import BlockMatrix
 from cupymag_fx.backends.protocol import Backend, Operator
+from cupymag_fx.backends.slabs import own_lines
 from cupymag_fx.linalg.sizes import fast
 from cupymag_fx.mesh.layout import Layout, Nodes
 from cupymag_fx.mesh.mesh import HEX_CORNERS
+from cupymag_fx.parallel.shards import Shard, bounds
 
 _FAST_SIZES = np.array([1, 2, 3, *(size * 2**k for size in (4, 5, 6, 7) for k in range(16))])
 _COARSENING = 1.2  # measured: as few iterations as 1.0, for a cheaper FFT
@@ -35,8 +37,9 @@ class Grid:
         self.shape = tuple(np.where(periodic, cells, padded).tolist())
         self.size = math.prod(self.shape)
         comm = backend.comm
-        planes = sharing.bounds(self.shape[0], comm.size)
-        self.owned = sharing.own(planes, comm.rank, self.size // self.shape[0])
+        self.shard = Shard(comm, self.size // self.shape[0] * bounds(self.shape[0], comm.size))
+        self._lines = own_lines(self.shape, comm)
+        self.has_mean = self._lines.start == 0 < self._lines.stop  # as its first frequency
         self._edges = mesh.box / cells
         self.spacing = self._edges / layout.length
         # A node on an open face has half the weight of the grid's, and a smooth field's extension
@@ -47,8 +50,9 @@ class Grid:
 
     def _auxiliary_shape(self) -> tuple[int, ...]:
         mesh = self.layout.mesh
-        volumes = mesh.volumes()
-        edge = np.average(np.cbrt(volumes * (1 if mesh.is_hex else 6)), weights=volumes)
+        volumes = mesh.own_volumes()
+        edges = np.cbrt(volumes * (1 if mesh.is_hex else 6))
+        edge = mesh.comm.allreduce(edges @ volumes) / mesh.comm.allreduce(volumes.sum())
         wanted = mesh.box / (_COARSENING * edge)
         return tuple(int(_FAST_SIZES[np.abs(np.log(_FAST_SIZES / n)).argmin()]) for n in wanted)
 
@@ -73,22 +77,31 @@ class Grid:
             starts = np.searchsorted(rows, np.arange(count + 1))
             columns = self.index(corner[rows] + HEX_CORNERS[corners])
             weights = weights[rows, corners]
-        owned = self.owned if self._backend.comm.size > 1 else None
-        return BlockMatrix(starts, columns, weights[:, None], np.ones((1, 1, 1)), self.size, owned)
+        shard, columns = self.shard.around(columns)
+        spread = shard if shard.comm.size > 1 else None
+        return BlockMatrix(
+            starts, columns, weights[:, None], np.ones((1, 1, 1)), shard.held, spread
+        )
 
     def transfer(self, nodes: Nodes, components: int) -> tuple[Operator, Operator]:
         """Trilinear interpolation from the grid to this rank's nodes, and its transpose."""
         if nodes not in self._transfers:
             from_grid = self.interpolation(nodes)
-            back = sharing.transposed(from_grid, nodes.owned, self._backend.comm)
+            back = sharing.transposed(from_grid, nodes.shard)
             self._transfers[nodes] = self._backend.operator(from_grid), self._backend.operator(back)
         from_grid_operator, to_grid = self._transfers[nodes]
         return from_grid_operator.for_components(components), to_grid.for_components(components)
 
+    def angles(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of this rank's frequencies: along the first axis, and (lines, 2) along the others."""
+        y, z = np.divmod(np.arange(self._lines.start, self._lines.stop), self.shape[2] // 2 + 1)
+        across = np.column_stack([fft.fftfreq(self.shape[1])[y], z / self.shape[2]])
+        return 2 * np.pi * fft.fftfreq(self.shape[0]), 2 * np.pi * across
+
     def element_symbols(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For trilinear elements, by frequency and volume: ∫ u v, ∫ u ∂_i v, ∫ ∂_i u ∂_j v."""
-        lines = [*map(fft.fftfreq, self.shape[:2]), fft.rfftfreq(self.shape[2])]
-        angles = 2 * np.pi * np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, 3)
+        along, across = self.angles()
+        angles = np.column_stack([np.repeat(along, len(across)), np.tile(across, (len(along), 1))])
         masses = (2 + np.cos(angles)) / 3
         first = np.sin(angles) / self.spacing / masses
         second = first[:, :, None] * first[:, None]

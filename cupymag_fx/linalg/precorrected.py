@@ -3,18 +3,20 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from cupymag_fx.backends import sharing
+from cupymag_fx.backends import halos, sharing
 from cupymag_fx.backends.blocks import BlockMatrix
 from cupymag_fx.backends.protocol import Backend
+from cupymag_fx.backends.slabs import own_lines
 from cupymag_fx.kernels import Array, Indexed, Launcher, Results, Shared, Values
 from cupymag_fx.kernels.tracing import Pointwise
 from cupymag_fx.linalg import vectors
 from cupymag_fx.linalg.systems import System
+from cupymag_fx.parallel.shards import Shard, between, bounds
 
 _WORTH_SINGLE = 20_000  # values in the transform
 
@@ -51,13 +53,14 @@ class Spectral:
 
     shape: tuple[int, ...]  # of the transform
     filled: tuple[int, ...]
-    symbol: Callable[[], np.ndarray]  # (frequencies, channels, channels)
+    symbol: Callable[[slice], np.ndarray]  # on some lines: (frequencies, channels, channels)
     channels: int
     noise: float  # the error that single precision leaves, in the unit of `System.solve`
 
-    @property
-    def size(self) -> int:
-        return math.prod(self.filled) * self.channels
+    def slabs(self, comm: Any) -> Shard:
+        """The places that each rank transforms."""
+        plane = math.prod(self.filled[1:]) * self.channels
+        return Shard(comm, plane * bounds(self.filled[0], comm.size))
 
 
 class _Convolution:
@@ -69,9 +72,7 @@ class _Convolution:
             spectral.shape, channels, dtype, spectral.filled
         )
         places = np.arange(math.prod(transform.layout) * channels)
-        planes = sharing.own(
-            sharing.bounds(spectral.filled[0], backend.comm.size), backend.comm.rank
-        )
+        planes = between(bounds(spectral.filled[0], backend.comm.size), backend.comm.rank)
         block = tuple(map(slice, (planes.stop - planes.start, *spectral.filled[1:])))
         rows = backend.indices(places.reshape(*transform.layout, channels)[block].ravel())
         self._charges = Indexed(transform.values.reshape(len(places), 1), rows)
@@ -80,7 +81,7 @@ class _Convolution:
         self._multiply = _kernel(_coulomb, dtype).bind(
             backend,
             waves=transform.spectrum,
-            symbol=backend.upload(transform.own_part(spectral.symbol()), dtype),
+            symbol=backend.upload(spectral.symbol(own_lines(spectral.shape, backend.comm)), dtype),
         )
 
     def __call__(self, charges: Any, out: Array, **near: Any) -> None:
@@ -93,48 +94,6 @@ class _Convolution:
         self._run(_kernel(_off_grid, self._dtype), on_grid=self._potentials, **near, out=out)
 
 
-class SharedCharges:
-    """A charge goes to the rank that has its place in the grid. Ranks number them in turn."""
-
-    def __init__(self, slabs: np.ndarray, places: np.ndarray, comm: Any) -> None:
-        self._comm = comm
-        ranks = np.searchsorted(slabs[1:-1], places, "right")
-        self.rows = np.flatnonzero(ranks == comm.rank)
-        self._numbers = None
-        if comm.size > 1:
-            self._numbers = np.argsort(np.argsort(ranks, kind="stable")).astype(np.int32)
-            first = int((ranks < comm.rank).sum())
-            self._owned = slice(first, first + len(self.rows))
-
-    def from_all(self, matrix: BlockMatrix) -> BlockMatrix:
-        """For a matrix whose columns are the charges."""
-        if self._numbers is None:
-            return matrix
-        return replace(matrix, columns=self._numbers[matrix.columns], owned=self._owned)
-
-    def of_own(self, matrix: BlockMatrix, first: int = 0) -> BlockMatrix:
-        """For one whose rows are, from the `first` on."""
-        if self._numbers is None:
-            return matrix
-        rows = self.rows[(self.rows >= first) & (self.rows < first + matrix.rows)] - first
-        return matrix.some_rows(rows)
-
-    def whole(self, values: np.ndarray) -> np.ndarray:
-        if self._numbers is None:
-            return values
-        return np.concatenate(self._comm.allgather(values))[self._numbers]
-
-
-def _places_beside(near: Sequence[BlockMatrix], size: int) -> np.ndarray:
-    """The grid's own charges', and for each further one a place that it is corrected with."""
-    if not near:
-        return np.arange(size)
-    rest = near[1]
-    firsts = np.r_[rest.columns, size][rest.starts[:-1]]
-    evenly = np.arange(rest.rows) * size // max(1, rest.rows)
-    return np.r_[np.arange(size), np.where(firsts < size, firsts, evenly)]
-
-
 class Precorrected(System):
     """P K Pᵀ + C, which is symmetric."""
 
@@ -145,34 +104,20 @@ class Precorrected(System):
         backend: Backend,
         method: str,
         spectral: Spectral,
+        charges: Shard,
         near: Sequence[BlockMatrix],
         interpolation: BlockMatrix | None = None,
     ) -> None:
-        """Without an `interpolation` P, the first charges are the grid's own. The rows of C then
-        come in two parts, for those and for the rest, if there is a rest."""
+        """The matrices are this rank's rows. Without an `interpolation` P, its first charges are
+        its slab's. C then comes in two parts, for those and for the rest, if there is a rest."""
         self.method = method
         self._backend = backend
         self._spectral = spectral
         self._run = Launcher(backend)
-        comm = backend.comm
-        slabs = sharing.bounds(spectral.filled[0], comm.size) * (
-            spectral.size // spectral.filled[0]
-        )
-        slab = sharing.own(slabs, comm.rank)
-        size = slab.stop - slab.start
-        if interpolation is None:
-            places = _places_beside(near, spectral.size)
-        else:
-            places = interpolation.columns[
-                (interpolation.starts[1:] + interpolation.starts[:-1]) // 2
-            ]
-        self.shared = shared = SharedCharges(slabs, places, comm)
-        self._near = [
-            backend.operator(shared.from_all(shared.of_own(matrix, first)))
-            for matrix, first in zip(near, (0, spectral.size))
-        ]
-        self.rhs = backend.zeros((len(shared.rows), 1))
-        self._potentials = backend.zeros((len(shared.rows), 1))
+        size = spectral.slabs(backend.comm).count
+        self._near = [halos.operator(backend, matrix) for matrix in near]
+        self.rhs = backend.zeros((charges.count, 1))
+        self._potentials = backend.zeros((charges.count, 1))
         self._convolutions: dict[Any, _Convolution] = {}
         self._transfers = None
         if interpolation is None:
@@ -180,10 +125,8 @@ class Precorrected(System):
             self._on_grid = self._potentials[:size]
             self._rest = self._potentials[size:]
         else:
-            there = replace(shared.of_own(interpolation), owned=slab if comm.size > 1 else None)
-            back = interpolation.transposed()
-            back = back.some_rows(np.arange(spectral.size)[slab]) if comm.size > 1 else back
-            self._transfers = [backend.operator(own) for own in (there, shared.from_all(back))]
+            back = sharing.transposed(interpolation, charges)
+            self._transfers = [halos.operator(backend, own) for own in (interpolation, back)]
             self._on_grid = backend.zeros((size, 1))
         self._convolution(False)
 

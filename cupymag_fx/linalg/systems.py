@@ -26,6 +26,7 @@ from cupymag_fx.linalg.cg import ConjugateGradients, Preconditioner
 from cupymag_fx.linalg.cycles import CoarseSpace, Cycle, additive, multigrid
 from cupymag_fx.linalg.fourier import FourierSolve, homogenised_symbol, stencil_symbol
 from cupymag_fx.linalg.grid import Grid
+from cupymag_fx.parallel.collectives import added
 
 # Multigrid takes about this many products' worth of time to gain seven digits.
 _MULTIGRID_COST = 110
@@ -183,9 +184,13 @@ def _on_grid(
 
 
 def _contrast(diagonal: np.ndarray, comm: Any) -> float:
-    diagonal = np.concatenate(comm.allgather(diagonal))
-    low, high = np.percentile(diagonal, (0.5, 99.5))
-    return float(high / low) if low > 0 else math.inf
+    """Between its large and its small entries, to a percent, without the rarest."""
+    with np.errstate(divide="ignore"):
+        sizes = np.rint(100 * np.log(diagonal.clip(0)))
+    counts = added(comm, dict(zip(*np.unique(sizes, return_counts=True))))
+    weights = list(counts.values())
+    low, high = np.percentile(list(counts), (0.5, 99.5), weights=weights, method="inverted_cdf")
+    return math.exp((high - low) / 100) if math.isfinite(low) else math.inf
 
 
 def multigrid_system(

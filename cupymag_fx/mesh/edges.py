@@ -41,6 +41,7 @@ class Edges:
 
     def __init__(self, mesh: Mesh) -> None:
         self._points = mesh.points
+        self._comm = mesh.comm
         cells = mesh.cells[mesh.regions == MAGNET]
         if mesh.grid and mesh.origins is None:
             self._ends = _on_grid(cells, mesh.grid[1])
@@ -49,12 +50,13 @@ class Edges:
 
     def steepest(self, m: np.ndarray) -> tuple[float, list[float]]:
         """The largest angle in degrees, and where, given m on the mesh's nodes."""
-        found = []
+        found: list[tuple[float, list[float]]] = [(-1.0, [])]
         for first in range(0, self._ends.shape[1], _CHUNK):
             a, b = (m.take(ends[first : first + _CHUNK], axis=0) for ends in self._ends)
             a -= b
             chords = np.einsum("ij,ij->i", a, a)
-            found.append((chords.max(), first + int(chords.argmax())))
-        chord, edge = max(found)
+            ends = self._ends[:, first + int(chords.argmax())]
+            found.append((chords.max(), self._points[ends].mean(axis=0).tolist()))
+        chord, where = max(self._comm.allgather(max(found)))
         angle = np.degrees(2 * np.arcsin(min(1, np.sqrt(chord) / 2)))
-        return float(angle), self._points[self._ends[:, edge]].mean(axis=0).tolist()
+        return float(angle), where

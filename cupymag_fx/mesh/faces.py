@@ -6,6 +6,7 @@ import numpy as np
 
 from cupymag_fx.mesh import surfaces
 from cupymag_fx.mesh.mesh import MAGNET, Mesh
+from cupymag_fx.parallel.meeting import Meeting, numbered
 
 _SMOOTHINGS = 8
 
@@ -38,7 +39,7 @@ def between_labels(mesh: Mesh, merged: np.ndarray, labels: np.ndarray) -> Faces:
     """Those whose cells' labels differ. `merged` is each node's number after periodic merging."""
     cells = np.flatnonzero(mesh.regions == MAGNET)
     nodes = merged[mesh.cells[cells]]
-    some_label = np.zeros(merged.max() + 1, labels.dtype)
+    some_label = np.zeros(merged.max(initial=0) + 1, labels.dtype)
     some_label[nodes] = labels[cells, None]
     is_mixed = np.zeros(len(some_label), bool)
     is_mixed[nodes[some_label[nodes] != labels[cells, None]]] = True
@@ -67,19 +68,21 @@ def between_labels(mesh: Mesh, merged: np.ndarray, labels: np.ndarray) -> Faces:
     return Faces(owners[pairs], matched, areas)
 
 
-def on_smooth_boundaries(faces: Faces, nodes: np.ndarray, labels: np.ndarray) -> Faces:
+def on_smooth_boundaries(faces: Faces, mesh: Mesh, merged: np.ndarray, labels: np.ndarray) -> Faces:
     """A staircase's faces, each with the mean normal near it and its area as seen along that.
 
-    `nodes` are the merged ones at each cell's corners. The lower label must be on the first side.
+    `merged` is as above, but alike on all ranks. The lower label must be on the first side.
     """
-    _, boundaries = np.unique(labels[faces.cells], axis=1, return_inverse=True)
-    codes = faces.at_corners(nodes)[0] * np.int64(len(faces)) + boundaries.reshape(-1, 1)
-    _, joints = np.unique(codes, return_inverse=True)
+    nodes = merged[faces.at_corners(mesh.cells)[0]]
+    corners = nodes.shape[1]
+    boundaries = np.repeat(numbered(mesh.comm, *labels[faces.cells]), corners)
+    joints = Meeting(mesh.comm, numbered(mesh.comm, nodes.ravel(), boundaries))
+    is_own = np.repeat(mesh.is_own[faces.cells[0]], corners)[:, None]
+    counts = joints.sums(1.0 * is_own)
     normals = faces.areas
     for _ in range(_SMOOTHINGS):
-        spread = np.repeat(normals, joints.shape[1], axis=0)
-        sums = np.column_stack([np.bincount(joints.ravel(), part) for part in spread.T])
-        normals = (sums / np.bincount(joints.ravel())[:, None])[joints].mean(axis=1)
+        means = joints.sums(np.repeat(normals, corners, axis=0) * is_own) / counts
+        normals = means.reshape(-1, corners, 3).mean(axis=1)
     # Around a grain of a few cells the normals cancel.
     is_lost = (normals * faces.areas).sum(axis=1) < 1e-9 * (faces.areas**2).sum(axis=1)
     normals = np.where(is_lost[:, None], faces.areas, normals)

@@ -15,6 +15,7 @@ from cupymag_fx.mesh.mesh import MAGNET, Mesh
 from cupymag_fx.mesh.shapes import Box
 from cupymag_fx.mesh.surfaces import Surface
 from cupymag_fx.mesh.true_surface import on_true_shapes
+from cupymag_fx.parallel.collectives import anywhere
 
 _INSET = 1e-4  # of a ray from its facet's corner, so that it meets no edge
 _OPPOSED = -0.5  # the cosine between the normals of facets that face each other
@@ -74,10 +75,11 @@ def touching(
     found = faces.between_labels(mesh, merged, mesh.regions if labels is None else labels)
     found = found[cutting.parted(mesh, between, found)]
     found = found.turned(~cutting.is_between(mesh, between, found.cells))
-    if not (mesh.grid and len(found)) or labels is None:
+    if not (mesh.grid and anywhere(mesh.comm, len(found))) or labels is None:
         return found
     if between is None or shapes is None:
-        return faces.on_smooth_boundaries(found, merged[mesh.cells], labels)
+        keys = mesh.piece.nodes.merged if mesh.piece else merged
+        return faces.on_smooth_boundaries(found, mesh, keys, labels)
     rounded = Surface(found.at_corners(mesh.cells)[0], found.areas, found.cells[0])
     found = replace(found, areas=on_true_shapes(rounded, mesh, shapes, box, False).areas)
     return found[found.areas.any(axis=1)]
@@ -114,10 +116,10 @@ class _Rays:
         starts = (1 - _INSET) * self._corners[facets, corner] + _INSET * self._centres[facets]
         middles = starts + self._gap / 2 * self._normals[facets]
         near = self._tree.query_ball_point(
-            self._wrapped(middles), self._gap / 2 + self._radii.max()
+            self._wrapped(middles), self._gap / 2 + self._radii.max(initial=0)
         )
         rays = np.repeat(np.arange(len(facets)), [len(own) for own in near])
-        met = np.concatenate(near).astype(int)
+        met = np.concatenate([[], *near]).astype(int)
         cosines = (self._normals[facets[rays]] * self._normals[met]).sum(axis=1)
         rays, met, cosines = (part[cosines < _OPPOSED] for part in (rays, met, cosines))
         shift = np.rint((self._centres[met] - middles[rays]) / self._period) * self._period
@@ -159,7 +161,7 @@ def _outlines(mesh: Mesh, between: Between) -> Surface:
     if between and mesh.materials is not None:
         groups = [is_magnetic & (mesh.materials == number) for number in sorted(set(between))]
     parts = []
-    for cells in filter(len, map(np.flatnonzero, groups)):
+    for cells in map(np.flatnonzero, groups):
         own = surfaces.boundary(mesh, mesh.cells[cells])
         parts.append((own.facets, own.areas, cells[own.owners]))
     return Surface(*map(np.concatenate, zip(*parts)))
@@ -178,7 +180,8 @@ def across_gap(mesh: Mesh, between: Between, gap: float) -> Pairs:
         is_own = cutting.is_between(mesh, between, cells)
         is_rim = np.bincount(sources[is_own])[sources[is_own]] < surface.facets.shape[1]
         ways.append(found[is_own])
-        rims.append(ways[-1].weights[is_rim].sum())
+        is_rim &= mesh.is_own[ways[-1].cells[0]]
+        rims.append(mesh.comm.allreduce(ways[-1].weights[is_rim].sum()))
     ways[1] = ways[1].turned()
     if min(rims) < max(rims) / 4:
         return ways[int(np.argmin(rims))]
@@ -187,6 +190,6 @@ def across_gap(mesh: Mesh, between: Between, gap: float) -> Pairs:
 
 
 def pairs(mesh: Mesh, touching: Faces, between: Between, gap: float) -> Pairs | None:
-    parts = [in_contact(mesh, touching)] if len(touching) else []
+    parts = [in_contact(mesh, touching)]
     parts += [across_gap(mesh, between, gap)] if gap else []
-    return _joined(parts) if sum(map(len, parts)) else None
+    return _joined(parts) if anywhere(mesh.comm, sum(map(len, parts))) else None

@@ -162,7 +162,7 @@ class Measured:
             grain_numbers=numbers,
         )
         if orientations is None:
-            orientations = microstructure.rotations(spec.grains or Grains(), mesh)
+            orientations = microstructure.rotations(spec.grains or Grains(), numbers, None)
         elif turn := self._map.turn:
             axis = np.array(turn.axis) / np.linalg.norm(turn.axis)
             orientations = Rotation.from_rotvec(turn.angle * axis).as_matrix() @ orientations

@@ -2,12 +2,19 @@
 
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+
+from cupymag_fx.mesh.piece import Piece
+from cupymag_fx.parallel.collectives import ALONE, joined
+from cupymag_fx.parallel.meeting import numbered
+from cupymag_fx.parallel.rows import Rows, Table
 
 MAGNET = 0  # every other region is non-magnetic
 LAYER = "volume boundary"  # the mark of the cells between grains
 FROZEN = "frozen"  # and of those whose m stays
+SPARSEST = 1000  # places in the box for each cell, beyond which cells count as no grid
 _LEAN = 1e-5
 
 # Corners are in VTK's order, and each facet's run around it.
@@ -41,13 +48,82 @@ class Mesh:
     # and its value of m, which is a merged node's number or one beyond those.
     origins: np.ndarray | None = None
     sides: np.ndarray | None = None
+    piece: Piece | None = None  # on several ranks, where all of the above is one rank's part
+
+    @property
+    def comm(self) -> Any:
+        return self.piece.comm if self.piece else ALONE
+
+    @property
+    def node_count(self) -> int:
+        return self.piece.node_count if self.piece else len(self.points)
+
+    @property
+    def cell_count(self) -> int:
+        return self.piece.cell_count if self.piece else len(self.cells)
+
+    @property
+    def node_numbers(self) -> np.ndarray:
+        return self.piece.nodes.numbers if self.piece else np.arange(len(self.points))
+
+    @property
+    def cell_numbers(self) -> np.ndarray:
+        return self.piece.cells if self.piece else np.arange(len(self.cells))
+
+    @property
+    def node_ranks(self) -> np.ndarray:
+        return self.piece.nodes.ranks if self.piece else np.zeros(len(self.points), np.int32)
+
+    @property
+    def cell_ranks(self) -> np.ndarray:
+        return self.piece.cell_ranks if self.piece else np.zeros(len(self.cells), np.int32)
+
+    @property
+    def is_own(self) -> np.ndarray:
+        """By cell. Each is one rank's own, which counts it and writes it."""
+        return self.cell_ranks == self.comm.rank
+
+    @property
+    def is_own_node(self) -> np.ndarray:
+        return self.node_ranks == self.comm.rank
+
+    @property
+    def is_inner(self) -> np.ndarray:
+        return self.piece.nodes.is_inner if self.piece else np.ones(len(self.points), bool)
+
+    def by_node(self, values: np.ndarray) -> Table:
+        """As the whole mesh's."""
+        if not self.piece:
+            return values
+        is_own = self.is_own_node
+        return Rows(self.comm, values[is_own], self.node_numbers[is_own], self.node_count)
+
+    def by_cell(self, values: np.ndarray) -> Table:
+        if not self.piece:
+            return values
+        is_own = self.is_own
+        return Rows(self.comm, values[is_own], self.cell_numbers[is_own], self.cell_count)
+
+    def some_corners(self, is_chosen: np.ndarray | bool, most: int) -> np.ndarray:
+        """The points of evenly spaced cells among the chosen, alike on any number of ranks."""
+        cells = np.flatnonzero(is_chosen & self.is_own)
+        step = 1 + self.comm.allreduce(len(cells)) // most
+        if not self.piece:
+            return self.points[self.cells[cells[::step]]]
+        cells = cells[numbered(self.comm, self.piece.cells[cells]) % step == 0]
+        return joined(self.comm, self.points[self.cells[cells]])
 
     @cached_property
     def _closed(self) -> "Mesh":
         assert self.origins is not None
-        points = self.points[: self.origins.max() + 1]
+        uncut = slice(self.origins.max(initial=-1) + 1)
+        piece = self.piece and replace(
+            self.piece, nodes=replace(self.piece.nodes[uncut], sides=None)
+        )
         cells = self.origins[self.cells].astype(np.int32)
-        return replace(self, points=points, cells=cells, origins=None, sides=None)
+        return replace(
+            self, points=self.points[uncut], cells=cells, origins=None, sides=None, piece=piece
+        )
 
     @property
     def uncut(self) -> "Mesh":
@@ -83,19 +159,26 @@ class Mesh:
         return self.points + _LEAN * sums / counts[:, None]
 
     def part(self, is_kept: np.ndarray) -> "Mesh":
-        used, cells = np.unique(self.cells[is_kept], return_inverse=True)
-        new_node = np.full(len(self.points), -1)
+        """A piece keeps the numbers that it had, and a cut mesh those of its sides."""
+        is_used = np.zeros(len(self.points), bool)
+        is_used[self.cells[is_kept]] = True
+        if self.origins is not None:
+            is_used[self.origins[is_used]] = True
+        new_node = np.where(is_used, is_used.cumsum(dtype=np.int32) - 1, -1)
         new_cell = np.where(is_kept, is_kept.cumsum() - 1, -1)
-        new_node[used] = np.arange(len(used))
         marks = {}
         for name, mark in self.marks.items():
             moved = new_node[mark] if mark.ndim == 2 else new_cell[mark]
             marks[name] = moved[(moved >= 0).all(axis=tuple(range(1, mark.ndim)))]
         by_cell = {name: getattr(self, name) for name in ("regions", "materials", "grains")}
         kept = {name: labels[is_kept] for name, labels in by_cell.items() if labels is not None}
-        points = self.points[used]
-        cells = cells.astype(np.int32)
-        return replace(self, points=points, cells=cells, marks=marks, **kept)
+        if self.origins is not None and self.sides is not None:
+            kept |= {"origins": new_node[self.origins[is_used]], "sides": self.sides[is_used]}
+        if piece := self.piece:
+            own = {"cells": piece.cells[is_kept], "cell_ranks": piece.cell_ranks[is_kept]}
+            kept["piece"] = replace(piece, nodes=piece.nodes[is_used], **own)
+        cells = new_node[self.cells[is_kept]]
+        return replace(self, points=self.points[is_used], cells=cells, marks=marks, **kept)
 
     @property
     def arrays(self) -> dict[str, np.ndarray]:
@@ -113,10 +196,14 @@ class Mesh:
 
     @cached_property
     def lower(self) -> np.ndarray:
+        if self.piece:
+            return self.piece.lower
         return np.array([column.min() for column in self.points.T])
 
     @cached_property
     def upper(self) -> np.ndarray:
+        if self.piece:
+            return self.piece.upper
         return np.array([column.max() for column in self.points.T])
 
     @property
@@ -124,13 +211,13 @@ class Mesh:
         return self.upper - self.lower
 
     def lattice(self, tolerance: float = 0.0) -> Lattice | None:
-        """If the mesh is part of a uniform grid."""
+        """If a whole mesh is part of a uniform grid."""
         if not self.is_hex:
             return None
         edges = np.ptp(self.points[self.cells[:64]], axis=1).mean(axis=0)
         counts = np.rint(self.box / edges).astype(int)
         is_full = counts.prod() == len(self.cells) and (counts + 1).prod() == len(self.points)
-        if not is_full and (any(self.periodic) or counts.prod() > 1000 * len(self.cells)):
+        if not is_full and (any(self.periodic) or counts.prod() > SPARSEST * len(self.cells)):
             return None
         indices = np.empty(self.points.shape, np.int32)
         for axis, allowed in enumerate(np.clip(tolerance / edges, 1e-9, 0.05)):
@@ -143,6 +230,10 @@ class Mesh:
 
     @cached_property
     def grid(self) -> Lattice | None:
+        if self.piece:
+            counts = self.piece.counts
+            positions = self.piece.nodes.positions
+            return None if counts is None or positions is None else (counts, positions)
         if self.origins is None:
             return self.lattice()
         grid = self.uncut.grid
@@ -188,10 +279,13 @@ class Mesh:
         gauss_points = 0.5 + (HEX_CORNERS - 0.5) / np.sqrt(3)
         return np.abs(sum(self.jacobians(point) for point in gauss_points)) / 8
 
+    def own_volumes(self) -> np.ndarray:
+        """Zero for other ranks' cells."""
+        return self.volumes() * self.is_own
+
     def cell_size(self) -> float:
         """The longest edge of a typical magnetic cell, averaged over edges for tetrahedra."""
-        cells = self.cells[self.regions == MAGNET]
-        corners = self.points[cells[:: max(1, len(cells) // 20_000)]]
+        corners = self.some_corners(self.regions == MAGNET, 40_000)
         neighbours = [1, 3, 4] if self.is_hex else [1, 2, 3]
         edges = np.linalg.norm(corners[:, neighbours] - corners[:, :1], axis=2)
         return float(np.median(edges.max(axis=1) if self.is_hex else edges.mean(axis=1)))

@@ -10,6 +10,7 @@ from scipy import sparse
 from cupymag_fx.errors import InputError
 from cupymag_fx.mesh import nonmatching
 from cupymag_fx.mesh.mesh import Mesh
+from cupymag_fx.mesh.piece import OfNodes
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +48,22 @@ def _facet_set(facets: np.ndarray) -> np.ndarray:
     return ordered[np.lexsort(ordered.T)]
 
 
+def _of_piece(mesh: Mesh, nodes: OfNodes) -> Pairing:
+    if nodes.paired is not None:
+        mesh = replace(mesh, points=nodes.paired)
+    # The image on the lower faces stands for the others, as in the whole mesh.
+    order = np.lexsort(((mesh.points / mesh.box).sum(axis=1), nodes.merged))
+    is_kept = np.diff(nodes.merged[order], prepend=-1) > 0
+    merged = np.empty(len(order), np.int32)
+    merged[order] = np.cumsum(is_kept) - 1
+    entries = np.ones(len(order)), merged, np.arange(len(order) + 1, dtype=np.int32)
+    prolongation = sparse.csr_array(entries, (len(order), int(is_kept.sum())))
+    return Pairing(mesh, prolongation, order[is_kept], True)
+
+
 def pair(mesh: Mesh, is_quiet: bool = False) -> Pairing:
+    if mesh.piece and mesh.piece.is_matching:
+        return _of_piece(mesh, mesh.piece.nodes)
     points = mesh.points.copy()
     count = len(mesh.points)
     is_slave = np.zeros(count, dtype=bool)

@@ -1,10 +1,13 @@
 """Sets of cells that have every constant in common."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from cupymag_fx.mesh.mesh import MAGNET, Mesh
+from cupymag_fx.parallel.collectives import joined
 
 
 def compact(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -17,9 +20,20 @@ def compact(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (np.cumsum(places >= 0, dtype=np.int32) - 1)[codes], places[places >= 0]
 
 
+def _alike(labels: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
+    """A number for each item by all its labels, of which some may be None, and those by number."""
+    numbers, some = compact(labels[0])
+    for own in (own for own in labels[1:] if own is not None):
+        numbers, some = compact(numbers * np.int64(int(own.max(initial=0)) + 1) + own)
+    return numbers, np.array([0 * some if own is None else own[some] for own in labels], int)
+
+
 @dataclass(frozen=True, eq=False)
 class Phases:
+    """Those of the whole mesh, on every rank."""
+
     of_cell: np.ndarray
+    counts: np.ndarray  # of each phase's cells
     region: np.ndarray  # of each phase
     material: np.ndarray
     grain: np.ndarray
@@ -31,16 +45,24 @@ class Phases:
         for name in (name for name in mesh.marks if name.startswith("volume ")):
             marks[name] = np.zeros(len(mesh.cells), bool)
             marks[name][mesh.marks[name]] = True
-        of_cell, some = compact(mesh.regions)
-        for labels in (mesh.materials, mesh.grains, *marks.values()):
-            if labels is not None:
-                of_cell, some = compact(of_cell * np.int64(int(labels.max()) + 1) + labels)
-        material, grain = (
-            np.zeros(len(some), int) if labels is None else labels[some]
-            for labels in (mesh.materials, mesh.grains)
+        labels = [mesh.regions, mesh.materials, mesh.grains, *marks.values()]
+        of_cell, table = _alike(labels)
+        counts = np.bincount(of_cell[mesh.is_own], minlength=table.shape[1])
+        if mesh.piece:
+            tables = mesh.comm.allgather(table)
+            first = sum(own.shape[1] for own in tables[: mesh.comm.rank])
+            numbers, table = _alike(list(np.hstack(tables)))
+            of_cell = numbers[first + of_cell]
+            counts = np.bincount(numbers, joined(mesh.comm, counts)).astype(int)
+        region, material, grain, *is_marked = table
+        return cls(
+            of_cell,
+            counts,
+            region,
+            material,
+            grain,
+            {name: own > 0 for name, own in zip(marks, is_marked)},
         )
-        marks = {name: is_marked[some] for name, is_marked in marks.items()}
-        return cls(of_cell, mesh.regions[some], material, grain, marks)
 
     def __len__(self) -> int:
         return len(self.region)

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from cupymag_fx.config.geometry import MeshSpec
 from cupymag_fx.config.shapes import Shape
 from cupymag_fx.errors import InputError
 from cupymag_fx.mesh.mesh import MAGNET, Mesh
+from cupymag_fx.parallel.collectives import ALONE, anywhere
 
 FILLS = {"cuboid": 1.0, "cylinder": np.pi / 4, "sphere": np.pi / 6, "ellipsoid": np.pi / 6}
 
@@ -72,11 +74,13 @@ def contains(shape: Shape, points: np.ndarray, box: Box) -> np.ndarray:
     return cover_count(shape, points, box) > 0
 
 
-def regions_from_shapes(spec: MeshSpec, covered: list[np.ndarray], count: int) -> np.ndarray:
+def regions_from_shapes(
+    spec: MeshSpec, covered: list[np.ndarray], count: int, comm: Any = ALONE
+) -> np.ndarray:
     """Regions from the cells that each shape covers. Where defects overlap, the later one wins."""
     regions = np.full(count, 1 if spec.particles else MAGNET, dtype=np.int32)
     for index, inside in enumerate(covered):
-        if not inside.any():
+        if not anywhere(comm, inside):
             raise InputError(
                 f"{spec.shapes_key}.{index}: covers no cell; enlarge it or refine the mesh"
             )
@@ -88,4 +92,4 @@ def regions_by_centroid(spec: MeshSpec, mesh: Mesh) -> np.ndarray:
     centroids = mesh.centroids() if spec.shapes else mesh.points
     box = Box.of(spec, mesh)
     covered = [contains(shape, centroids, box) for shape in spec.shapes]
-    return regions_from_shapes(spec, covered, len(mesh.cells))
+    return regions_from_shapes(spec, covered, len(mesh.cells), mesh.comm)

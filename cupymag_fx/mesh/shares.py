@@ -5,6 +5,7 @@ from scipy import sparse
 
 from cupymag_fx.mesh.layout import Layout, Nodes
 from cupymag_fx.mesh.mesh import MAGNET
+from cupymag_fx.parallel.shards import Shard
 
 
 class Shares:
@@ -26,10 +27,11 @@ class Shares:
         codes, numbers = np.unique(codes, return_inverse=True)
         self.prolongation = sparse.csr_array((P.data, numbers, P.indptr), (P.shape[0], len(codes)))
         self.merged, self.phases = np.divmod(codes, count)
-        first, end = np.searchsorted(self.merged, (everywhere.owned.start, everywhere.owned.stop))
         places = everywhere.mesh_nodes[self.merged], everywhere.points[self.merged]
-        owned = slice(int(first), int(end))
-        self.nodes = Nodes(np.arange(len(codes)), *places, slice(None), owned, layout.comm)
+        keys = layout.places[self.merged] * count + self.phases
+        shard = Shard.by_keys(layout.comm, layout.ranks[self.merged], keys)
+        owned = shard.own
+        self.nodes = Nodes(np.arange(len(codes)), *places, shard)
         self.sides = self.merged
         if layout.is_cut:
             self.sides = np.zeros_like(self.merged)

@@ -2,13 +2,17 @@
 
 import itertools
 import logging
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
 from cupymag_fx.config.shapes import Shape
 from cupymag_fx.mesh.mesh import MAGNET, Mesh, place
+from cupymag_fx.mesh.planes import Lines
 from cupymag_fx.mesh.shapes import Box, contains
+from cupymag_fx.parallel.collectives import added, joined
+from cupymag_fx.parallel.shards import ranks_of
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +32,8 @@ def _is_split() -> np.ndarray:
 
 def _false_contacts(is_magnetic: np.ndarray, periodic: Sequence[bool]) -> tuple[np.ndarray, ...]:
     """Nodes whose magnetic cells share no face, and their cells' numbers, with -1 for none."""
+    if not is_magnetic.size:
+        return np.empty((0, 3), int), np.empty((0, 8), int)
     numbers = np.where(is_magnetic, np.arange(is_magnetic.size).reshape(is_magnetic.shape), -1)
     for axis, wraps in enumerate(periodic):
         first = numbers.take([-1], axis)
@@ -48,10 +54,17 @@ def _owners(shapes: Sequence[Shape], points: np.ndarray, box: Box) -> np.ndarray
     return owners
 
 
-def part_bodies(mesh: Mesh, counts: np.ndarray, shapes: Sequence[Shape], are_magnets: bool) -> None:
-    """Empty the cells that join two bodies through a node in the gap between them."""
+def part_bodies(
+    mesh: Mesh, counts: np.ndarray, lines: Lines, shapes: Sequence[Shape], are_magnets: bool
+) -> None:
+    """Empty the cells that join two bodies through a node in the gap between them.
+
+    The mesh has a grid's cells at these `lines`.
+    """
     box = Box(mesh.lower, mesh.box, mesh.periodic)
-    nodes, cells = _false_contacts((mesh.regions == MAGNET).reshape(counts), mesh.periodic)
+    is_magnetic = (mesh.regions == MAGNET).reshape([len(line) for line in lines])
+    nodes, cells = _false_contacts(is_magnetic, mesh.periodic)
+    nodes = np.column_stack([np.r_[line, line[-1:] + 1][own] for line, own in zip(lines, nodes.T)])
     points = box.lower + nodes * box.edges / counts
     is_cell = cells >= 0
     centroids = mesh.points[mesh.cells[cells]].mean(axis=2)
@@ -65,8 +78,12 @@ def part_bodies(mesh: Mesh, counts: np.ndarray, shapes: Sequence[Shape], are_mag
         is_apart = (is_cell & (owners != (owners * is_cell).max(axis=1, keepdims=True))).any(axis=1)
     is_emptied = is_gap & is_apart[:, None]
     mesh.regions[cells[is_emptied]] = 1 if are_magnets else near[is_emptied]
-    if (is_left := is_apart & ~is_gap.any(axis=1)).any():
-        warn_of_contact(int(is_left.sum()), points[is_left][0])
+    is_left = is_apart & ~is_gap.any(axis=1)
+    if mesh.piece and mesh.piece.starts is not None:
+        is_left &= ranks_of(mesh.piece.starts, nodes[:, mesh.piece.axis]) == mesh.comm.rank
+    if count := mesh.comm.allreduce(int(is_left.sum())):
+        firsts = joined(mesh.comm, points[is_left][:1])
+        warn_of_contact(count, np.array(min(firsts.tolist())))
 
 
 def warn_of_contact(count: int, point: np.ndarray) -> None:
@@ -77,23 +94,26 @@ def warn_of_contact(count: int, point: np.ndarray) -> None:
     )
 
 
-def warn_of_bridged_gaps(mesh: Mesh, counts: np.ndarray, particles: Sequence[Shape]) -> None:
+def warn_of_bridged_gaps(
+    mesh: Mesh, counts: np.ndarray, lines: Lines, particles: Sequence[Shape]
+) -> None:
     """Of particles that do not touch, and whose cells share faces."""
     box = Box(mesh.lower, mesh.box, mesh.periodic)
     centroids = mesh.centroids()
-    owners = (_owners(particles, centroids, box) * (mesh.regions == MAGNET)).reshape(counts)
-    touches: dict[tuple[int, ...], bool] = {}
+    shape = [len(line) for line in lines]
+    owners = (_owners(particles, centroids, box) * (mesh.regions == MAGNET)).reshape(shape)
+    touches = Counter[tuple[int, ...]]()
     for axis, step in enumerate(np.diag(box.edges / counts)):
         following = np.roll(owners, -1, axis)
         if not mesh.periodic[axis]:
-            np.moveaxis(following, axis, 0)[-1] = 0
-        meets = (owners != following) & (owners > 0) & (following > 0)
+            np.moveaxis(following, axis, 0)[-1:] = 0
+        meets = (owners != following) & (owners > 0) & (following > 0) & mesh.is_own.reshape(shape)
         way = centroids[meets.ravel(), None] + np.linspace(0, 1, 65)[:, None] * step
         is_filled = _owners(particles, way.reshape(-1, 3), box).reshape(-1, 65).all(axis=1)
         for *pair, is_joined in zip(owners[meets] - 1, following[meets] - 1, is_filled):
-            key = tuple(sorted(pair))
-            touches[key] = touches.get(key, False) or bool(is_joined)
-    for first, second in [pair for pair, does in touches.items() if not does][:3]:
+            touches[tuple(sorted(pair))] += int(is_joined)
+    apart = sorted(pair for pair, count in added(mesh.comm, touches).items() if not count)
+    for first, second in apart[:3]:
         log.warning(
             "mesh.particles.%d and .%d do not touch, but their cells do, so exchange couples them. "
             "Use cells smaller than their gap, or 'cell: tet'",

@@ -1,12 +1,16 @@
 """The surfaces of a mesh and of its magnet."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy
 from scipy import sparse
 
 from cupymag_fx.mesh.mesh import MAGNET, Mesh
+from cupymag_fx.parallel.collectives import joined
+from cupymag_fx.parallel.meeting import Meeting
+from cupymag_fx.parallel.shards import Shard
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +35,20 @@ def components(groups: np.ndarray, nodes: int) -> np.ndarray:
     return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
 
 
+def joint_components(comm: Any, groups: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """A label for each group, alike on all ranks, which know the groups' nodes by these `keys`."""
+    labels = components(groups, len(keys))
+    if comm.size == 1:
+        return labels[groups[:, 0]]
+    used = np.flatnonzero(np.bincount(groups.ravel()))
+    distinct, own = np.unique(labels[used], return_inverse=True)
+    shard = Shard.of_own(comm, len(distinct))
+    own += shard.first
+    links = np.unique(np.column_stack([own, Meeting(comm, keys[used]).least(own)]), axis=0)
+    together = components(joined(comm, links), shard.total)
+    return together[shard.first + np.searchsorted(distinct, labels[groups[:, 0]])]
+
+
 def oriented(mesh: Mesh, facets: np.ndarray, cells: np.ndarray, owners: np.ndarray) -> Surface:
     corners = mesh.points[facets]
     areas = np.cross(corners[:, 2] - corners[:, 0], corners[:, -1] - corners[:, 1]) / 2
@@ -44,8 +62,9 @@ def boundary(mesh: Mesh, cells: np.ndarray) -> Surface:
     keys = np.sort(facets, axis=1)
     order = np.lexsort(keys.T)
     differs = np.r_[True, np.diff(keys[order], axis=0).any(axis=1), True]
-    alone = order[differs[:-1] & differs[1:]]
-    return oriented(mesh, facets[alone], cells, alone // (len(facets) // len(cells)))
+    alone = order[(differs[:-1] & differs[1:])[: len(order)]]
+    alone = alone[mesh.is_inner[facets[alone]].any(axis=1)]  # or a piece merely ends there
+    return oriented(mesh, facets[alone], cells, alone // (6 if mesh.is_hex else 4))
 
 
 def on_plane(mesh: Mesh, facets: np.ndarray, axis: int, position: float) -> np.ndarray:
@@ -60,6 +79,8 @@ def free(mesh: Mesh, cells: np.ndarray) -> Surface:
     for axis in np.flatnonzero(mesh.periodic).tolist():
         for here, there in ((mesh.lower, mesh.upper), (mesh.upper, mesh.lower)):
             own = np.flatnonzero(on_plane(mesh, surface.facets, axis, here[axis]))
+            if not len(own):
+                continue
             opposite = mesh.face(axis, there[axis])
             known = set(
                 map(
@@ -86,17 +107,17 @@ def pinches(mesh: Mesh, cells: np.ndarray) -> np.ndarray:
     return np.unique(cells[some_body[cells] != bodies])
 
 
-def cavities(mesh: Mesh, cells: np.ndarray) -> tuple[np.ndarray, float]:
+def cavities(mesh: Mesh) -> tuple[np.ndarray, float]:
     """The nodes on the walls of holes that the cells enclose, and the holes' volume."""
-    surface = free(mesh, cells)
-    shells = components(surface.facets, len(mesh.points))[surface.facets[:, 0]]
-    _, shells = np.unique(shells, return_inverse=True)
+    surface = free(mesh, mesh.cells)
+    shells = joint_components(mesh.comm, surface.facets, mesh.node_numbers)
+    areas = surface.areas * mesh.is_own[surface.owners, None]
     arms = mesh.points[surface.facets].mean(axis=1) - mesh.lower
-    volumes = np.bincount(shells, (arms * surface.areas).sum(axis=1)) / 3
-    net = np.array([np.bincount(shells, part) for part in surface.areas.T])
-    sizes = np.bincount(shells, np.linalg.norm(surface.areas, axis=1))
-    is_hole = (volumes < 0) & (np.linalg.norm(net, axis=0) < 1e-6 * sizes)
-    return np.unique(surface.facets[is_hole[shells]]), -float(volumes[is_hole].sum())
+    volumes = (arms * areas).sum(axis=1) / 3
+    parts = np.column_stack([volumes, np.linalg.norm(areas, axis=1), areas])
+    enclosed, sizes, *net = Meeting(mesh.comm, shells).sums(parts).T
+    is_wall = (enclosed < 0) & (np.linalg.norm(net, axis=0) < 1e-6 * sizes)
+    return np.unique(surface.facets[is_wall]), -mesh.comm.allreduce(float(volumes[is_wall].sum()))
 
 
 def of_magnet(mesh: Mesh, facets: np.ndarray | None = None) -> Surface:

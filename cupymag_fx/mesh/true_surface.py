@@ -10,6 +10,7 @@ from cupymag_fx.mesh.mesh import Mesh
 from cupymag_fx.mesh.shapes import Box, contains, image_centres, in_unit_shape
 from cupymag_fx.mesh.surfaces import Surface
 from cupymag_fx.mesh.volumes import evenly
+from cupymag_fx.parallel.collectives import added
 
 _ROUND = 0  # the face of a curved side; the flat ones are ±(axis + 1)
 
@@ -74,8 +75,10 @@ def on_true_shapes(
         # Cells miss the tips of slanted edges, which leaves each face short by a strip.
         is_slanted = np.abs(shape.frame).max(axis=0).min() < 0.9999
         if is_whole and is_slanted and shape.shape in ("cuboid", "cylinder"):
-            for face in np.unique(faces[np.isfinite(faces)]).astype(int).tolist():
-                meshed = np.linalg.norm(areas[faces == face], axis=1).sum()
+            sizes = np.linalg.norm(areas, axis=1) * mesh.is_own[surface.owners]
+            present = np.unique(faces[np.isfinite(faces)]).astype(int).tolist()
+            by_face = added(mesh.comm, {face: sizes[faces == face].sum() for face in present})
+            for face, meshed in by_face.items():
                 if 0.7 * meshed < (true := _exposed_area(shape, face, shapes, box)) < 1.5 * meshed:
                     areas[faces == face] *= true / meshed
     return replace(surface, areas=areas)

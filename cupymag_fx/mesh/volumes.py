@@ -9,6 +9,7 @@ from cupymag_fx.config.geometry import MeshSpec
 from cupymag_fx.config.shapes import Shape
 from cupymag_fx.mesh.mesh import LAYER, MAGNET, Mesh
 from cupymag_fx.mesh.shapes import FILLS, Box, contains, cover_count, in_unit_shape, reach
+from cupymag_fx.parallel.collectives import largest
 
 log = logging.getLogger(__name__)
 
@@ -16,6 +17,12 @@ ALLOWED = 0.02
 _SAMPLES = 50_000
 # Roberts' additive sequence, which fills a cube evenly: about 0.1% on a volume at this length.
 _STRIDES = 1.2207440846057596 ** -np.arange(1.0, 4.0)
+
+
+def by_label(mesh: Mesh, labels: np.ndarray, volumes: np.ndarray, least: int = 0) -> np.ndarray:
+    """Their sums over all ranks, for at least so many labels."""
+    count = max(least, int(largest(mesh.comm, labels)) + 1)
+    return mesh.comm.allreduce(np.bincount(labels, volumes, count).astype(float))
 
 
 def _meshed_shapes(spec: MeshSpec, mesh: Mesh, volumes: np.ndarray) -> np.ndarray:
@@ -82,11 +89,12 @@ def _of_regions(spec: MeshSpec, mesh: Mesh, volumes: np.ndarray) -> dict[str, tu
     """Each shape by itself, whatever covers it, so that only the mesh's error is left."""
     box = Box.of(spec, mesh)
     centroids = mesh.centroids()
-    is_box = np.isclose(volumes.sum() / box.edges.prod(), 1)
+    total = mesh.comm.allreduce
+    is_box = np.isclose(total(volumes.sum()) / box.edges.prod(), 1)
     within = () if is_box else spec.particles
     return {
         f"mesh.regions.{k}": (
-            volumes[contains(region, centroids, box)].sum(),
+            total(volumes[contains(region, centroids, box)].sum()),
             true_volume(region, [], box, within),
         )
         for k, region in enumerate(spec.regions)
@@ -96,26 +104,27 @@ def _of_regions(spec: MeshSpec, mesh: Mesh, volumes: np.ndarray) -> dict[str, tu
 
 def measured(spec: MeshSpec, mesh: Mesh) -> dict[str, float]:
     """The meshed volumes in m³ by name, with a warning for those that are off."""
-    cells = mesh.volumes()
+    cells = mesh.own_volumes()
+    total = mesh.comm.allreduce
     pairs = {}
-    by_region = np.bincount(mesh.regions, cells, spec.boundary_region + 1).tolist()
+    by_region = by_label(mesh, mesh.regions, cells, spec.boundary_region + 1).tolist()
     found = {"magnet": by_region[MAGNET]}
     layer = by_region[spec.boundary_region]
     if not spec.particles:
         found |= {f"defect{k}": by_region[k] for k in range(1, spec.boundary_region)}
     if spec.shapes:
-        meshed = _meshed_shapes(spec, mesh, cells)
+        meshed = total(_meshed_shapes(spec, mesh, cells))
         true = _true_shapes(spec, spec.shapes, mesh)
         pairs = {f"{spec.shapes_key}.{k}": pair for k, pair in enumerate(zip(meshed, true))}
         if spec.particles:
             found |= {f"particle{k}": float(volume) for k, volume in enumerate(meshed, 1)}
         elif not spec.defect_tags:
-            pairs["the magnet"] = found["magnet"] + layer, cells.sum() - true.sum()
+            pairs["the magnet"] = found["magnet"] + layer, total(cells.sum()) - true.sum()
     if spec.grains and spec.grains.boundary and not spec.map:
-        found["boundary"] = layer + float(cells[mesh.marks.get(LAYER, [])].sum())
+        found["boundary"] = layer + total(float(cells[mesh.marks.get(LAYER, [])].sum()))
     if mesh.materials is not None:
         names = spec.material_names
-        by_material = np.bincount(mesh.materials, cells * (mesh.regions == MAGNET), len(names))
+        by_material = by_label(mesh, mesh.materials, cells * (mesh.regions == MAGNET), len(names))
         found |= {f"material {name}": float(volume) for name, volume in zip(names, by_material)}
         pairs |= _of_regions(spec, mesh, cells)
     off = [

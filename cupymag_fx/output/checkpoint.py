@@ -2,6 +2,9 @@
 
 import json
 import zlib
+from collections import deque
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,8 +14,12 @@ import numpy as np
 from cupymag_fx import files
 from cupymag_fx.errors import InputError
 from cupymag_fx.interchange import hdf5
-from cupymag_fx.mesh.mesh import Mesh
+from cupymag_fx.mesh import pieces
+from cupymag_fx.mesh.mesh import LAYER, Mesh
+from cupymag_fx.output.section import Sections
 from cupymag_fx.output.table import Row
+from cupymag_fx.parallel.rows import Table, in_blocks, rows_of
+from cupymag_fx.ranks import on_first_rank
 
 NAME = "checkpoint.h5"
 JOURNAL = "checkpoint.rows"
@@ -45,9 +52,9 @@ class Journal:
 
 
 @dataclass(frozen=True, eq=False)
-class Checkpoint:
-    mesh: Mesh
-    states: dict[str, np.ndarray]  # `m` and the study's earlier states, on the mesh's nodes
+class Record:
+    """All but the mesh and the states."""
+
     rows: list[Row]
     physics: dict[str, Any]
     study: dict[str, Any]  # how far the study has come
@@ -56,23 +63,36 @@ class Checkpoint:
     fingerprints: dict[str, list[float]] = field(default_factory=dict)
     potential: str | None = None  # formats 1 and 2 have it in their `physics` alone
 
-    def save(self, path: Path, journal: Journal | None = None) -> None:
-        record = {key: getattr(self, key) for key in _RECORD}
-        record["columns"] = list(self.rows[0]) if self.rows else []
-        record["marks"] = list(self.mesh.marks)
-        arrays = {
-            **{f"mesh/marks/{k}": mark for k, mark in enumerate(self.mesh.marks.values())},
-            **{f"mesh/{name}": array for name, array in self.mesh.arrays.items()},
-            **{f"states/{name}": state for name, state in self.states.items()},
-        }
-        size = len(self.rows) * len(record["columns"])
-        if journal and size > max(_SHORT_TABLE, self.states["m"].size):
+
+def save(
+    path: Path,
+    mesh: Mesh,
+    states: Mapping[str, np.ndarray],
+    record: Record,
+    journal: Journal | None = None,
+) -> None:
+    """`states` are m and the study's earlier ones, on the mesh's nodes. Every rank that has a
+    piece of the mesh calls it, and the first has the journal."""
+    text = {key: getattr(record, key) for key in _RECORD}
+    text["columns"] = list(record.rows[0]) if record.rows else []
+    text["marks"] = list(mesh.marks)
+    arrays: dict[str, Table] = {
+        **{f"mesh/marks/{k}": mark for k, mark in enumerate(pieces.marks(mesh).values())},
+        **{f"mesh/{name}": array for name, array in pieces.tables(mesh).items()},
+        **{f"states/{name}": mesh.by_node(state) for name, state in states.items()},
+    }
+    size = len(record.rows) * len(text["columns"])
+
+    def add_rows() -> None:
+        if journal and size > max(_SHORT_TABLE, 3 * mesh.node_count):
             journal.sync()
-            record["journal"] = {"rows": len(self.rows), "crc32": journal.checksum}
+            text["journal"] = {"rows": len(record.rows), "crc32": journal.checksum}
         else:
-            arrays["table"] = _packed(self.rows)
-        arrays["record"] = np.frombuffer(json.dumps(record).encode(), dtype=np.uint8)
-        hdf5.write(path, arrays, format=FORMAT, version=VERSION)
+            arrays["table"] = _packed(record.rows)
+
+    on_first_rank(mesh.comm, add_rows)
+    arrays["record"] = np.frombuffer(json.dumps(text).encode(), dtype=np.uint8)
+    hdf5.write(path, arrays, format=FORMAT, version=VERSION)
 
 
 def _from_journal(path: Path, columns: int, rows: int, crc32: int) -> np.ndarray:
@@ -80,6 +100,48 @@ def _from_journal(path: Path, columns: int, rows: int, crc32: int) -> np.ndarray
     if zlib.crc32(data) != crc32:
         raise InputError(f"{path} is damaged, or belongs to another checkpoint")
     return np.frombuffer(data, "<f8").reshape(rows, columns)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Checkpoint(Record):
+    """Its arrays stay in the file until they are asked for."""
+
+    path: Path
+    marks: list[str]
+
+    def mesh(self) -> Mesh:
+        with hdf5.reading(self.path) as file:
+            arrays = {name: array[()] for name, array in file["mesh"].items() if name != "marks"}
+            marks = {name: file[f"mesh/marks/{k}"][()] for k, name in enumerate(self.marks)}
+        return Mesh(**arrays, marks=marks)
+
+    def of_mesh(self, name: str) -> np.ndarray | None:
+        with hdf5.reading(self.path) as file:
+            return file["mesh"][name][()] if name in file["mesh"] else None
+
+    def has_state(self, name: str) -> bool:
+        with hdf5.reading(self.path) as file:
+            return name in file["states"]
+
+    def state(self, name: str = "m", nodes: np.ndarray | None = None) -> np.ndarray:
+        """At some of the mesh's nodes, or at all."""
+        with hdf5.reading(self.path) as file:
+            array = file["states"][name]
+            return array[()] if nodes is None else rows_of(array, nodes)
+
+    @contextmanager
+    def sections(self, periodic: tuple[bool, ...] = (True,) * 3) -> Iterator[Sections]:
+        with hdf5.reading(self.path) as file:
+            layer = np.empty(0, int)
+            if LAYER in self.marks:
+                layer = file[f"mesh/marks/{self.marks.index(LAYER)}"]
+            yield Sections(file["mesh"], layer, periodic)
+
+
+def _verify(_: str, array: Any) -> None:
+    """HDF5 compares the checksums as it reads."""
+    if hasattr(array, "shape"):
+        deque(in_blocks(array), 0)
 
 
 def load(path: Path, with_rows: bool = True) -> Checkpoint:
@@ -98,13 +160,11 @@ def load(path: Path, with_rows: bool = True) -> Checkpoint:
             table = file["table"][()]
         elif with_rows:
             table = _from_journal(path.with_name(JOURNAL), len(columns), **record["journal"])
-        arrays = {name: array[()] for name, array in file["mesh"].items() if name != "marks"}
-        marks = {
-            name: file[f"mesh/marks/{k}"][()] for k, name in enumerate(record.get("marks", ()))
-        }
+        for group in ("mesh", "states"):
+            file[group].visititems(_verify)
         return Checkpoint(
-            mesh=Mesh(**arrays, marks=marks),
-            states={name: dataset[()] for name, dataset in file["states"].items()},
+            path=path,
+            marks=record.get("marks", []),
             rows=[dict(zip(columns, row)) for row in table.tolist()],
             **{key: record[key] for key in _RECORD if key in record},
         )
@@ -115,5 +175,8 @@ def seal(folder: Path) -> None:
     with hdf5.reading(folder / NAME) as file:
         is_whole = "table" in file
     if not is_whole:
-        load(folder / NAME).save(folder / NAME)
+        saved = load(folder / NAME)
+        with hdf5.reading(saved.path) as file:
+            states = {name: array[()] for name, array in file["states"].items()}
+        save(saved.path, saved.mesh(), states, saved)
     (folder / JOURNAL).unlink(missing_ok=True)

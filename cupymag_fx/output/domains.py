@@ -11,18 +11,10 @@ from scipy.spatial import Delaunay, KDTree
 from cupymag_fx.mesh.edges import HEX_EDGES, TET_EDGES
 from cupymag_fx.mesh.mesh import LAYER, MAGNET, Mesh
 from cupymag_fx.output import drawing
+from cupymag_fx.output.section import Section
 
 _PIXELS = 300
 _ARROWS = 20
-
-
-def _height(mesh: Mesh) -> float:
-    """Where the first defect, or the particles, are widest; just off any layer of nodes."""
-    z = mesh.points[:, 2]
-    others = mesh.regions[mesh.regions != MAGNET]
-    region = others.min() if 0 < len(others) < len(mesh.regions) / 2 else MAGNET
-    heights = np.sort(z[mesh.cells[mesh.regions == region]].mean(axis=1))
-    return float(heights[len(heights) // 2] + 1e-7 * mesh.box[2])
 
 
 def _polygons(places: np.ndarray, is_corner: np.ndarray) -> np.ndarray:
@@ -73,21 +65,22 @@ def _labels(mesh: Mesh) -> np.ndarray:
 
 
 class Slice:
-    def __init__(self, mesh: Mesh, z: float | None = None) -> None:
-        self.z = _height(mesh) if z is None else z
-        above = (mesh.points[:, 2] > self.z)[mesh.cells]
-        is_cut = above.any(axis=1) & ~above.all(axis=1)
-        ends = mesh.cells[is_cut][:, HEX_EDGES if mesh.is_hex else TET_EDGES]
+    """Values are given at the section's nodes."""
+
+    def __init__(self, section: Section) -> None:
+        mesh = section.mesh
+        self.z = section.z
+        ends = mesh.cells[:, HEX_EDGES if mesh.is_hex else TET_EDGES]
         z = mesh.points[ends, 2] - self.z
         crosses = (z[..., 0] > 0) != (z[..., 1] > 0)
         share = z[..., 0] / np.where(crosses, z[..., 0] - z[..., 1], 1)
         weights = np.stack([1 - share, share], axis=-1)[..., None]
         places = 1e9 * (mesh.points[ends, :2] * weights).sum(axis=2)
-        is_magnetic = mesh.regions[is_cut] == MAGNET
+        is_magnetic = mesh.regions == MAGNET
         polygons = _polygons(places, crosses)
         self.defects = polygons[~is_magnetic]
         self._magnet = polygons[is_magnetic]
-        self.borders = _outlines(polygons, _labels(mesh)[is_cut])
+        self.borders = _outlines(polygons, _labels(mesh))
         self._nodes = len(mesh.points)
         self._samplers = dict[int, Any]()
         self._outline = None if any(mesh.periodic) else polygons
@@ -147,9 +140,9 @@ class Slice:
         return x, y, (mask * (matrix @ m)).reshape(*x.shape, 3)
 
 
-def draw(path: Path, mesh: Mesh, states: Mapping[str, np.ndarray]) -> None:
-    """One panel for each state of m, given on the mesh's nodes, under its title."""
-    cut = Slice(mesh)
+def draw(path: Path, section: Section, states: Mapping[str, np.ndarray]) -> None:
+    """One panel for each state of m, under its title."""
+    cut = Slice(section)
     with drawing.figure(path, 3.4 * len(states) + 1.2, 3.1 * cut.aspect + 1.1) as figure:
         _fill(figure, cut, states)
 

@@ -10,7 +10,10 @@ import numpy as np
 
 from cupymag_fx.files import replace_tail, write_atomically, writing
 from cupymag_fx.interchange import hdf5
+from cupymag_fx.mesh import pieces
 from cupymag_fx.mesh.mesh import LAYER, MAGNET, Mesh
+from cupymag_fx.parallel.rows import rows_of
+from cupymag_fx.ranks import on_first_rank
 
 INDEX = "fields.xdmf"
 FOLDER = "fields"
@@ -42,9 +45,9 @@ def rows_with_frames(folder: Path) -> list[int]:
     return sorted(int(p.stem) for p in (folder / FOLDER).glob(FRAMES) if p.stem.isdecimal())
 
 
-def magnetisation(folder: Path, row: int) -> np.ndarray:
+def magnetisation(folder: Path, row: int, nodes: np.ndarray | None = None) -> np.ndarray:
     with hdf5.reading(_frame(folder, row)) as file:
-        return file["m"][()]
+        return file["m"][()] if nodes is None else rows_of(file["m"], nodes)
 
 
 def cell_labels(mesh: Mesh, material_numbers: Sequence[int]) -> dict[str, np.ndarray]:
@@ -60,6 +63,8 @@ def cell_labels(mesh: Mesh, material_numbers: Sequence[int]) -> dict[str, np.nda
 
 
 class FieldSeries:
+    """Every rank that has a piece of the mesh calls each method."""
+
     def __init__(
         self, folder: Path, mesh: Mesh, with_strain: bool, labels: Mapping[str, np.ndarray]
     ) -> None:
@@ -78,10 +83,18 @@ class FieldSeries:
         """Keep the frames of the rows so far, which have these times, and drop any others."""
         folder = self._folder / FOLDER
         mesh = self._mesh
-        with writing(folder):
-            folder.mkdir(exist_ok=True)
-        arrays = {"points": mesh.points, "cells": mesh.cells, **self._labels}
+
+        def make_folder() -> None:
+            with writing(folder):
+                folder.mkdir(exist_ok=True)
+
+        on_first_rank(mesh.comm, make_folder)
+        arrays = {"points": mesh.by_node(mesh.points), "cells": pieces.cell_table(mesh)}
+        arrays |= {name: mesh.by_cell(labels) for name, labels in self._labels.items()}
         hdf5.write(folder / MESH, arrays)
+        on_first_rank(mesh.comm, lambda: self._cut_back(times))
+
+    def _cut_back(self, times: Sequence[float]) -> None:
         found = rows_with_frames(self._folder)
         rows = [row for row in found if row < len(times)]
         for row in rows if "strain" in self._widths else ():
@@ -104,26 +117,29 @@ class FieldSeries:
         if "strain" in arrays:
             arrays |= dict(zip(_STRAINS, arrays["strain"].T))
             arrays["strain"] = arrays["strain"][:, _XDMF_ORDER]
-        hdf5.write(self._path(row), arrays, checksums=False)
-        replace_tail(self._folder / INDEX, _TAIL.encode(), (self._grid(row, time) + _TAIL).encode())
+        mesh = self._mesh
+        tables = {name: mesh.by_node(values) for name, values in arrays.items()}
+        hdf5.write(self._path(row), tables, checksums=False)
+        tail = (self._grid(row, time) + _TAIL).encode()
+        on_first_rank(mesh.comm, lambda: replace_tail(self._folder / INDEX, _TAIL.encode(), tail))
 
     def _grid(self, row: int, time: float) -> str:
         mesh = self._mesh
         geometry = (
             f'<Topology TopologyType="{mesh.cell_name.title()}" '
-            f'NumberOfElements="{len(mesh.cells)}">'
-            f"{_item(MESH, 'cells', mesh.cells.shape, 'Int', 4)}</Topology>\n"
+            f'NumberOfElements="{mesh.cell_count}">'
+            f"{_item(MESH, 'cells', (mesh.cell_count, mesh.cells.shape[1]), 'Int', 4)}</Topology>\n"
             '<Geometry GeometryType="XYZ">'
-            f"{_item(MESH, 'points', mesh.points.shape, 'Float', 8)}</Geometry>"
+            f"{_item(MESH, 'points', (mesh.node_count, 3), 'Float', 8)}</Geometry>"
         )
         lines = [f'<Grid Name="row {row}" GridType="Uniform"><Time Value="{time!r}"/>', geometry]
         lines += [
             f'<Attribute Name="{name}" AttributeType="Scalar" Center="Cell">'
-            f"{_item(MESH, name, mesh.regions.shape, 'Int', 4)}</Attribute>"
+            f"{_item(MESH, name, (mesh.cell_count,), 'Int', 4)}</Attribute>"
             for name in self._labels
         ]
         for name, width in self._widths.items():
-            shape = (len(mesh.points), width) if width > 1 else (len(mesh.points),)
+            shape = (mesh.node_count, width) if width > 1 else (mesh.node_count,)
             lines.append(
                 f'<Attribute Name="{name}" AttributeType="{_KINDS[width]}" Center="Node">'
                 f"{_item(self._path(row).name, name, shape, 'Float', 4)}</Attribute>"

@@ -8,6 +8,8 @@ import numpy as np
 from cupymag_fx.files import write_atomically
 from cupymag_fx.interchange import vtu
 from cupymag_fx.mesh.mesh import Mesh
+from cupymag_fx.output.section import Section
+from cupymag_fx.ranks import on_first_rank
 
 TABLE = "modes.csv"
 SHAPES = "modes.vtu"
@@ -26,13 +28,15 @@ def write(
         data |= {f"mode{k}_{name}": part.astype(np.float32) for name, part in parts.items()}
     vtu.write(folder / SHAPES, mesh, data)
     lines = (f"{k},{frequency!r}\n" for k, frequency in enumerate(frequencies.tolist()))
-    write_atomically(folder / TABLE, "mode,frequency\n" + "".join(lines))
+    text = "mode,frequency\n" + "".join(lines)
+    on_first_rank(mesh.comm, lambda: write_atomically(folder / TABLE, text))
 
 
-def draw(folder: Path, mesh: Mesh, frequencies: np.ndarray, shapes: np.ndarray) -> None:
+def draw(folder: Path, section: Section, frequencies: np.ndarray, shapes: np.ndarray) -> None:
+    """`shapes` is (modes, the section's nodes, 3)."""
     from cupymag_fx.output import domains, drawing
 
-    cut = domains.Slice(mesh)
+    cut = domains.Slice(section)
     count = min(len(shapes), _MOST_PICTURED)
     rows = math.ceil(count / _COLUMNS)
     columns = min(count, _COLUMNS)

@@ -1,6 +1,7 @@
 """Saved states of m, ours and other codes', as something that can be sampled anywhere."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +11,11 @@ import scipy
 from cupymag_fx.errors import InputError, blaming
 from cupymag_fx.files import read_bytes
 from cupymag_fx.interchange import ovf, vtu
+from cupymag_fx.mesh import pieces
 from cupymag_fx.mesh.locating import Locator
 from cupymag_fx.mesh.mesh import MAGNET, Mesh
 from cupymag_fx.output import checkpoint
+from cupymag_fx.ranks import on_first_rank
 
 OVF = (".ovf", ".omf", ".ohf", ".oef", ".obf")
 VTK = (".vtu", ".vtk")
@@ -71,10 +74,13 @@ class OnCells(State):
             raise InputError("it is zero everywhere")
         self.cell_size = mesh.cell_size()
 
+    @cached_property
+    def _locator(self) -> Locator:
+        return Locator(self.mesh.points, self.mesh.cells[self.mesh.regions == MAGNET])
+
     def sample(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        locator = Locator(self.mesh.points, self.mesh.cells[self.mesh.regions == MAGNET])
         try:
-            matrix, gaps = locator.interpolation(points)
+            matrix, gaps = self._locator.interpolation(points)
         except np.linalg.LinAlgError:
             raise InputError("it has flat cells") from None
         m = matrix @ self.m
@@ -126,7 +132,7 @@ def read(path: Path, unit: float = 1.0) -> State:
     """`unit` is that of a VTK file, which names none."""
     if path.suffix.lower() not in (*OVF, *VTK):
         saved = checkpoint.load(path, with_rows=False)
-        return OnCells(saved.mesh, saved.states["m"])
+        return OnCells(saved.mesh(), saved.state("m"))
     data = read_bytes(path)
     with blaming(str(path)):
         return OnGrid(ovf.parse(data)) if path.suffix.lower() in OVF else _from_vtk(path, unit)
@@ -147,8 +153,11 @@ def _at_cell_centres(mesh: Mesh, m: np.ndarray) -> ovf.CellValues:
 
 
 def write(path: Path, mesh: Mesh, m: np.ndarray) -> None:
+    """Every rank that has a piece of the mesh calls it."""
     if path.suffix.lower() in OVF:
-        ovf.write(path, _at_cell_centres(mesh, m))
+        whole = pieces.whole(mesh)
+        values = mesh.by_node(m)[:]
+        on_first_rank(mesh.comm, lambda: ovf.write(path, _at_cell_centres(whole, values)))
     elif path.suffix.lower() == ".vtu":
         vtu.write(path, mesh, {"m": m})
     elif path.suffix.lower() != ".h5":
@@ -156,4 +165,4 @@ def write(path: Path, mesh: Mesh, m: np.ndarray) -> None:
     elif path.name == checkpoint.NAME:
         raise InputError(f"{path.name} is the name of a run's own file; choose another")
     else:
-        checkpoint.Checkpoint(mesh, {"m": m}, [], {}, {}, {}).save(path)
+        checkpoint.save(path, mesh, {"m": m}, checkpoint.Record([], {}, {}, {}))

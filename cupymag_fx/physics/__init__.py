@@ -7,7 +7,7 @@ Other packages use the names below, and nothing else in here. Inside, everything
 from cupymag_fx.physics.derivatives.by_parameters import Derivatives
 from cupymag_fx.physics.drive import Drive, UserFunctions
 from cupymag_fx.physics.evaluation import Evaluation, Gradient, Measurement
-from cupymag_fx.physics.fingerprints import Fingerprint, fingerprint, is_same
+from cupymag_fx.physics.fingerprints import Fingerprint, combined, fingerprint, is_same
 from cupymag_fx.physics.lowering import host_matrices, lowered, try_terms
 from cupymag_fx.physics.model import Model
 from cupymag_fx.physics.readout import Readout
@@ -24,6 +24,7 @@ __all__ = [
     "Readout",
     "Units",
     "UserFunctions",
+    "combined",
     "fingerprint",
     "host_matrices",
     "is_same",

@@ -12,6 +12,7 @@ from cupymag_fx.config.functions import Function
 from cupymag_fx.config.studies import Vector
 from cupymag_fx.forms import Expr
 from cupymag_fx.kernels.scalars import Scalar, in_order, inputs, number, parameters
+from cupymag_fx.parallel.collectives import joined
 from cupymag_fx.physics import fingerprints
 from cupymag_fx.physics.applied import Signal, uniform_field
 from cupymag_fx.physics.energy import Energy
@@ -20,14 +21,24 @@ _PLACES = 100
 _SOME_M = np.array([0.36, 0.48, 0.8])
 
 
-def _telling_rows(sites: Sites, timed: set[Scalar], count: int) -> np.ndarray:
-    """Evenly spread nodes, and those where any profile in space, such as an antenna's, peaks."""
-    rows = [*range(0, count, 1 + count // _PLACES)]
+def _timed(graphs: np.ndarray) -> set[Scalar]:
+    timed = set[Scalar]()
+    for node in in_order(graphs):
+        is_clock = node.operation == "source" and node.data.kind == "number"
+        if is_clock or not timed.isdisjoint(node.operands):
+            timed.add(node)
+    return timed
+
+
+def _peaks(sites: Sites, graphs: np.ndarray) -> list[int]:
+    """The points where any profile in space, such as an antenna's, is least or largest."""
+    timed = _timed(graphs)
+    rows = []
     for node in in_order(timed):
         if node.varies and node not in timed:
             values = np.nan_to_num(sites.on_host([node], slice(None))[0])
             rows += [int(values.argmin()), int(values.argmax())]
-    return np.unique(rows)
+    return rows
 
 
 def _sampled(
@@ -41,16 +52,18 @@ def _sampled(
     state = {symbols.m: parameters(_SOME_M), ufl.grad(symbols.m): parameters(slopes)}
     state[symbols.beyond] = parameters(np.roll(_SOME_M, 1))
     state[symbols.n] = parameters(np.array([0.6, 0.64, 0.48]))
-    sites = Sites(symbols, symbols.points, {**state, **stand_ins})
-    timed = set[Scalar]()
-    graphs = sites.lower(field)
-    for node in in_order(graphs):
-        is_clock = node.operation == "source" and node.data.kind == "number"
-        if is_clock or not timed.isdisjoint(node.operands):
-            timed.add(node)
-    if not timed:
+    cloud = symbols.points
+    sites = Sites(symbols, cloud.own, {**state, **stand_ins})
+    if not _timed(graphs := sites.lower(field)):
         return None
-    rows = _telling_rows(sites, timed, len(symbols.points))
+    step = 1 + cloud.total // _PLACES
+    is_telling = cloud.places % step == 0
+    is_telling[_peaks(sites, graphs) if len(cloud.own) else []] = True
+    # Then the peaks among all ranks' peaks.
+    sites = Sites(symbols, cloud.picked(is_telling), {**state, **stand_ins})
+    graphs = sites.lower(field)
+    spread = np.flatnonzero(np.sort(joined(cloud.comm, cloud.places[is_telling])) % step == 0)
+    rows = np.union1d(spread, np.array(_peaks(sites, graphs), int))
 
     def values(times: Sequence[float]) -> np.ndarray:
         known = {number("t"): np.array(times)[:, None]}
@@ -106,7 +119,7 @@ class UserFunctions:
         self.fingerprints = fingerprints.of_traced(symbols)  # of those in the energy
 
     def at_nodes(self, function: Function) -> np.ndarray:
-        """In the order of one rank's nodes, along the last axis."""
+        """At this rank's, along the last axis."""
         return values_at(function, self._symbols)
 
     def drive(self, field: Vector | Function, breaks: Sequence[float]) -> Drive:

@@ -14,6 +14,7 @@ from cupymag_fx.kernels import Array, Launcher, Max, Shared, Sum, tangent_part
 from cupymag_fx.kernels.program import Program
 from cupymag_fx.kernels.scalars import per_item
 from cupymag_fx.linalg.cg import NotANumber
+from cupymag_fx.parallel.collectives import everywhere
 from cupymag_fx.physics.applied import Signal, Zeeman, uniform_field
 from cupymag_fx.physics.clock import Clock
 from cupymag_fx.physics.evaluation import Evaluation, Gradient, Measurement
@@ -180,7 +181,7 @@ class Energy:
         self.evaluations += 1
 
     def gradient_of(self, at: Evaluation, names: Sequence[str]) -> np.ndarray:
-        """Some terms' whole gradient, on the host. For checks and output, not for loops."""
+        """Some terms' gradient, on the host. For checks and output, not for loops."""
         self.require_latest(at)
         backend = self._home.backend
         graphs = self._gradients(self._programs.zeeman)
@@ -195,24 +196,29 @@ class Energy:
             )
         _, chosen, run, out = self._chosen
         run(chosen, m=at.m, **self._numbers, out=out)
-        return self._home.nodes.gather(backend.download(out))
+        return backend.download(out)
 
     def _not_finite(self, at: Evaluation) -> Exception:
         for part in self._parts:
             part.forget()
-        if not np.isfinite(self._home.nodes.gather(self._home.backend.download(at.m))).all():
+        backend = self._home.backend
+
+        def is_finite(values: np.ndarray) -> bool:
+            return everywhere(backend.comm, np.isfinite(values))
+
+        if not is_finite(backend.download(at.m)):
             return RunError("the magnetisation became NaN")
         self._finish(at.m, at.gradient)
         causes = [
             f"term '{name}' gives NaN or infinity in its "
             + ("field" if math.isfinite(energy) else "energy")
             for name, energy in zip(self.names, self._sums.read())
-            if not (np.isfinite(self.gradient_of(at, [name])).all() and math.isfinite(energy))
+            if not (is_finite(self.gradient_of(at, [name])) and math.isfinite(energy))
         ]
         causes += [
             f"torque '{name}' gives NaN or infinity"
             for name in self.field_names[len(self.names) :]
-            if not np.isfinite(self.gradient_of(at, [name])).all()
+            if not is_finite(self.gradient_of(at, [name]))
         ]
         message = "; ".join(causes) or "the field overflowed, or a linear solve gave NaN"
         return RunError(message) if self._has_been_finite else InputError(f"{message} at the start")

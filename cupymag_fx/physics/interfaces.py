@@ -106,7 +106,7 @@ class Joint:
 class Springs:
     """The interfaces' Hessian as far as it is known before any state, in reduced units."""
 
-    matrix: sparse.csr_array  # between all the magnet's nodes, alike for each component
+    matrix: sparse.csr_array  # between the magnet's nodes that are held, alike for each component
     total: float  # what a turn of m can change of it, summed over the nodes
 
     @classmethod
@@ -130,5 +130,6 @@ class Springs:
             stretch = first - sparse.diags_array(np.sign(J)) @ second
             matrices.append(stretch.T @ sparse.diags_array(np.abs(J) / units.energy) @ stretch)
             limit = exchange * pairs.weights / units.length**2
-            total += 2 * np.minimum((np.abs(J) + 2 * np.abs(J2)) / units.energy, limit).sum()
+            each = np.minimum((np.abs(J) + 2 * np.abs(J2)) / units.energy, limit)
+            total += 2 * layout.comm.allreduce(each[layout.mesh.is_own[pairs.cells[0]]].sum())
         return cls(sparse.csr_array(sum(matrices[1:], matrices[0])), float(total))

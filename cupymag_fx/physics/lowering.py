@@ -103,18 +103,18 @@ def _implicit_part(
     if springs:
         matrix = matrix + springs.matrix[nodes.owned]
     if is_free is not None:
-        is_any_free = nodes.gather(is_free)
-        rows = np.repeat(np.arange(nodes.total)[nodes.owned], np.diff(matrix.indptr))
+        is_any_free = nodes.shard.filled(is_free)
+        rows = np.repeat(np.arange(nodes.held)[nodes.owned], np.diff(matrix.indptr))
         matrix.data *= (is_any_free[rows] & is_any_free[matrix.indices]) | (rows == matrix.indices)
         matrix.eliminate_zeros()
-    return replace(BlockMatrix.of_scalars(matrix), owned=nodes.owned)
+    return replace(BlockMatrix.of_scalars(matrix), shard=nodes.shard)
 
 
 def _pinning(implicit: Matrix, matter: Matter, exchange: float) -> float:
     """About the curvature of a uniform turn against frozen nodes and opposed layers."""
     home = matter.home
     free = np.ones(home.nodes.count) if matter.is_free is None else 1.0 * matter.is_free
-    forces = implicit.expanded().dot(home.nodes.gather(free)[:, None])[:, 0]
+    forces = implicit.expanded().dot(home.nodes.shard.filled(free)[:, None])[:, 0]
     own = float(free @ forces.clip(0, exchange * home.weights))
     return home.backend.comm.allreduce(own) / (4 * home.total)
 
@@ -150,7 +150,7 @@ def _densities(
 
 def _crystal(config: Config, assembler: Assembler, media: Media, units: Units) -> Crystal:
     given = {region: config.mesh.stiffness_of(region) for region in assembler.regions[1:]}
-    return Crystal(media, units, given, assembler.layout.all.serial_points)
+    return Crystal(media, units, given, assembler.layout.all.cloud)
 
 
 def _couplings(
@@ -207,7 +207,7 @@ def _refuse_unreachable_torque(solver: Solver, model: Model) -> None:
 
 
 def lowered(config: Config, mesh: Mesh, potential: str, backend: Backend) -> Lowered:
-    assembler = Assembler(mesh, backend.comm)
+    assembler = Assembler(mesh)
     layout = assembler.layout
     units = Units(config.material.Ms, layout.length)
     media = _media(config, assembler.symbols, layout.mesh, layout.phases)
@@ -226,7 +226,8 @@ def lowered(config: Config, mesh: Mesh, potential: str, backend: Backend) -> Low
     implicit = _implicit_part(
         _exchange_matrix(assembler, media, units), springs, home.nodes, matter.is_free
     )
-    diffusion = Diffusion(backend, implicit, home.w, work, home.nodes.mesh_nodes[home.nodes.owned])
+    numbers = mesh.node_numbers[home.nodes.own_mesh_nodes]
+    diffusion = Diffusion(backend, implicit, home.w, work, numbers)
     held = _pinning(implicit, matter, exchange) if springs or matter.is_free is not None else 0.0
     del implicit
     alpha = np.array([config.alpha_of(material) for material in media.materials])[media.numbers]
@@ -271,7 +272,7 @@ def lowered(config: Config, mesh: Mesh, potential: str, backend: Backend) -> Low
         diffusion,
         preconditioner,
     )
-    model = Model(home, units, energy, stiffness, gyration, work, matter.is_free)
+    model = Model(home, units, energy, stiffness, gyration, work, matter.is_free, numbers)
     _refuse_unreachable_torque(config.solver, model)
     kinds = {term.name: term.kind.value for term in terms} | {"zeeman": Kind.POINTWISE.value}
     kinds[INTERFACE] = "across faces: a kernel at pairs of nodes"
@@ -280,9 +281,9 @@ def lowered(config: Config, mesh: Mesh, potential: str, backend: Backend) -> Low
     return Lowered(model, readout, UserFunctions(assembler.symbols, energy, timed))
 
 
-def host_matrices(config: Config, mesh: Mesh, backend: Backend) -> dict[str, BlockMatrix]:
+def host_matrices(config: Config, mesh: Mesh) -> dict[str, BlockMatrix]:
     """(a) and (b) by their terms' names, and the L of (c) as `exchange`. A model keeps none."""
-    assembler = Assembler(mesh, backend.comm)
+    assembler = Assembler(mesh)
     layout = assembler.layout
     units = Units(config.material.Ms, layout.length)
     media = _media(config, assembler.symbols, layout.mesh, layout.phases)

@@ -13,6 +13,7 @@ from cupymag_fx.linalg.cg import Preconditioner
 from cupymag_fx.linalg.chebyshev import Diffusion
 from cupymag_fx.linalg.nodal import Nodal
 from cupymag_fx.linalg.workspace import Workspace
+from cupymag_fx.parallel.rows import drawn
 from cupymag_fx.physics.energy import Energy
 from cupymag_fx.physics.evaluation import Evaluation, Gradient
 from cupymag_fx.physics.preconditioner import HessianPreconditioner
@@ -45,10 +46,12 @@ class Model:
         gyration: tuple[Any, Any],
         work: Workspace,
         is_free: np.ndarray | None,
+        numbers: np.ndarray,
     ) -> None:
+        """`numbers` are those of this rank's nodes in the whole mesh."""
         self.backend = backend = home.backend
         self.work = work
-        self._nodes = home.nodes
+        self._numbers = numbers
         self._energy = energy
         self._stiffness = stiffness
         self._run = Launcher(backend)
@@ -79,13 +82,7 @@ class Model:
 
     @cached_property
     def node_numbers(self) -> Array:
-        return self.backend.upload(self._nodes.mesh_nodes[self._nodes.owned], np.float64)
-
-    def gathered(self, array: Array) -> np.ndarray:
-        return self._nodes.gather(self.backend.download(array))
-
-    def scatter(self, values: np.ndarray, array: Array) -> None:
-        self.backend.write(array, values[self._nodes.owned])
+        return self.backend.upload(self._numbers, np.float64)
 
     def apply_field(self, field: Sequence[float] | Function, time: float = 0.0) -> None:
         self._energy.apply_field(field, time)
@@ -106,9 +103,9 @@ class Model:
 
     @cached_property
     def _seed(self) -> Array:
-        numbers = self._nodes.mesh_nodes
-        values = np.random.default_rng(2001).standard_normal((numbers.max() + 1, 3))
-        own = values[numbers[self._nodes.owned]]
+        rng = np.random.default_rng(2001)
+        count = self._numbers.max(initial=0) + 1
+        own = drawn(lambda rows: rng.standard_normal((rows, 3)), self._numbers, count)
         return self.backend.upload(own * np.sqrt(self.weights.host * self.free.host)[:, None])
 
     def random_load(self, m: Array, out: Array) -> None:

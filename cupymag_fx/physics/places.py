@@ -9,6 +9,7 @@ from cupymag_fx.mesh import surfaces
 from cupymag_fx.mesh.mesh import Mesh
 from cupymag_fx.mesh.shapes import Box
 from cupymag_fx.mesh.true_surface import on_true_shapes
+from cupymag_fx.parallel.collectives import anywhere
 from cupymag_fx.physics.media import Media
 
 SURFACE = "surface"
@@ -42,7 +43,7 @@ def volume_of(where: int | str, media: Media) -> np.ndarray:
 def surface_of(name: str, where: int | str | None, mesh: Mesh, spec: MeshSpec) -> surfaces.Surface:
     """A grid's faces stand for those of the shapes that they round."""
     found = surfaces.of_magnet(mesh, None if where == SURFACE else mesh.marks[f"surface {where}"])
-    if not len(found.facets):
+    if not anywhere(mesh.comm, len(found.facets)):
         raise InputError(f"term '{name}': where: the magnet has no facet on '{where}'")
     if where == SURFACE and spec.is_generated_grid:
         found = on_true_shapes(found, mesh, spec.shapes, Box.of(spec, mesh))

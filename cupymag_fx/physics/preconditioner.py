@@ -33,6 +33,7 @@ from cupymag_fx.kernels import (
 from cupymag_fx.linalg import clusters, vectors
 from cupymag_fx.linalg.grid import Grid
 from cupymag_fx.linalg.nodal import Nodal
+from cupymag_fx.parallel.collectives import anywhere, everywhere
 from cupymag_fx.physics.matter import Matter
 
 _PENALTY = 1.0
@@ -73,10 +74,11 @@ def _demag_symbol(grid: Grid, far_field: np.ndarray) -> tuple[np.ndarray, np.nda
     """And the Laplacian's. `far_field` is what a uniform m feels in a periodic cell."""
     _, first, second = grid.element_symbols()
     laplacian = np.einsum("kii->k", second)
-    laplacian[0] = np.inf
+    mean = slice(int(grid.has_mean))
+    laplacian[mean] = np.inf
     symbol = first[:, :, None] * first[:, None] / laplacian[:, None, None]
-    laplacian[0] = 0
-    symbol[0] = np.diag(far_field)
+    laplacian[mean] = 0
+    symbol[mean] = np.diag(far_field)
     mesh = grid.layout.mesh
     if all(mesh.periodic):
         return symbol, laplacian
@@ -119,19 +121,17 @@ class HessianPreconditioner:
         symbol *= strength * (factors is not None)
         symbol += exchange * laplacian[:, None, None] * np.eye(3)
         symbol = np.column_stack([symbol[:, a, b] for a, b in PAIRS])
-        self._symbol = backend.upload(self._transform.own_part(symbol))
+        self._symbol = backend.upload(symbol)
         self._at_nodes: Indexed | None = None
         self._local: Array = 0.0
         self._nearby: Operator | None = None
-        places = grid.index(np.rint(grid.position(home.nodes.points)).astype(int))
+        places = grid.index(np.rint(grid.position(home.nodes.own_points)).astype(int))
         pivots = home.weights * ratios / 3 + diagonal.host
         if springs is not None or matter.is_free is not None:
             self._set_up_around(grid, pivots, springs, matter.is_free)
-        elif grid.layout.grid_shape and np.bincount(places).max() == 1:
-            own = places[home.nodes.owned] - grid.owned.start
-            if backend.comm.allreduce(
-                int(((own < 0) | (own >= len(self._transform.values))).any())
-            ):
+        elif grid.layout.grid_shape and everywhere(backend.comm, np.diff(np.sort(places)) > 0):
+            own = places - grid.shard.first
+            if anywhere(backend.comm, (own < 0) | (own >= grid.shard.count)):
                 self._from_grid, self._to_grid = grid.transfer(home.nodes, 3)
             else:
                 self._at_nodes = Indexed(self._transform.values, backend.indices(own))
@@ -156,8 +156,8 @@ class HessianPreconditioner:
         nodes = self._home.nodes
         plain_way = grid.interpolation(nodes)
         way = BlockMatrix.of_scalars(sparse.csr_array(inverse @ plain @ plain_way.to_scipy()))
-        way = replace(way, owned=plain_way.owned)
-        back = sharing.transposed(way, nodes.owned, self._backend.comm)
+        way = replace(way, shard=plain_way.shard)
+        back = sharing.transposed(way, nodes.shard)
         nearby = BlockMatrix.of_scalars(sparse.csr_array(_JACOBI * inverse))
         self._from_grid, self._to_grid, self._nearby = (
             self._backend.operator(own.for_components(3)) for own in (way, back, nearby)

@@ -1,4 +1,4 @@
-"""What output reads of an evaluation: on the host, in SI, and alike on all ranks."""
+"""What output reads of an evaluation: on the host and in SI. Fields are this rank's part."""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -93,7 +93,7 @@ class Readout:
         return self._energy.gradient_of(at, names)
 
     def field_of(self, at: Evaluation, names: Sequence[str]) -> np.ndarray:
-        weights = self.nodes.gather(self._matter.home.weights)
+        weights = self._matter.home.weights
         return -self.units.field * self.gradient_of(at, names) / weights[:, None]
 
     def mean(self, m: Array) -> np.ndarray:
@@ -101,11 +101,11 @@ class Readout:
         return self._backend.comm.allreduce(home.weights @ self._backend.download(m)) / home.total
 
     def spread(self, values: np.ndarray) -> np.ndarray:
-        """From all the magnet's nodes to every node of the mesh."""
+        """From this rank's magnetic nodes to every node of its mesh."""
         return self._layout.on_mesh(self.nodes, values)
 
     def on_mesh(self, array: Array) -> np.ndarray:
-        return self.spread(self.nodes.gather(self._backend.download(array)))
+        return self.spread(self._backend.download(array))
 
     def fields(self, at: Evaluation) -> dict[str, np.ndarray]:
         """Besides m, at every node of the mesh and in single precision."""
@@ -115,8 +115,7 @@ class Readout:
         for part in self._long_range:
             for term, solved in part.solved().items():
                 for name, values in term.fields(*solved).items():
-                    whole = layout.all.gather(values.astype(np.float32, "C"))
-                    fields[name] = layout.on_mesh(layout.all, whole)
+                    fields[name] = layout.on_mesh(layout.all, values.astype(np.float32, "C"))
         return fields
 
     def mean_strain(self, at: Evaluation) -> np.ndarray:
@@ -135,7 +134,7 @@ class Readout:
         if not (part and isinstance(term := part.terms[-1], Elasticity)):
             return Snapshot(m, stray, None, np.zeros(6), np.zeros(6))
         u, mean, volume = term.deformation(*part.solved()[term], layout.all.total)
-        u = self.units.length * layout.on_mesh(layout.all, layout.all.gather(u))
+        u = self.units.length * layout.on_mesh(layout.all, u)
         work = self.units.volume * volume * np.square(MANDEL) * self.mean_strain(at)
         return Snapshot(m, stray, u, mean, -work)
 

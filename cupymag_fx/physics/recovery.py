@@ -1,17 +1,28 @@
 """Gradients at the nodes, for output."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from cupymag_fx.assembly.assembler import Assembler
+from cupymag_fx.backends import halos
 from cupymag_fx.backends.blocks import side_by_side
 from cupymag_fx.backends.protocol import Backend, Operator
 from cupymag_fx.backends.stencils import Matrix
 from cupymag_fx.forms import Expr, gspm, magnetostatics
 from cupymag_fx.kernels import Array
 from cupymag_fx.mesh.mesh import MAGNET
+from cupymag_fx.parallel.shards import Shard
+
+
+class Load(NamedTuple):
+    """From m by side to a system's right side. The columns of this rank's nodes are complete."""
+
+    matrix: Matrix
+    rows: Shard
 
 
 def charge_matrix(assembler: Assembler, dx: Expr, Ms: Expr = 1) -> Matrix:
@@ -46,7 +57,7 @@ class Sides:
         symbols = assembler.symbols
         defects = set(assembler.regions) - {MAGNET}
         members = layout.magnetic.own_members[0]
-        rows = members[members < layout.all.total] - layout.all.owned.start
+        rows = members[members < layout.all.held] - layout.all.owned.start
         if layout.magnetic.owners is not None:
             lumped = gspm.mass(1, symbols.test(), symbols.dx_magnet)
             volumes = assembler.vector(lumped, layout.all)[rows, 0] / layout.length**3
@@ -72,41 +83,37 @@ class Sides:
     @cached_property
     def linear(self) -> "Recovery":
         """For values at the mesh's nodes."""
-        return Recovery(self, self.charges, self.layout.all.gather)
+        return Recovery(self, lambda regions: Load(self.charges(regions), self.layout.all.shard))
 
 
 class Recovery:
-    def __init__(
-        self,
-        sides: Sides,
-        charges: Callable[[tuple[int, ...]], Matrix],
-        whole: Callable[[np.ndarray], np.ndarray],
-    ) -> None:
-        """`charges` assembles ∫ ∇v·m over some regions, and `whole` joins the ranks' solutions."""
+    def __init__(self, sides: Sides, charges: Callable[[tuple[int, ...]], Load]) -> None:
+        """`charges` assembles ∫ ∇v·m over some regions."""
         self._backend = sides.backend
         self._sides = sides.sides
         self._count = sides.layout.all.count
-        self._whole = whole
         self.in_pores = sides.in_pores
         self._matrices = []
         for regions, rows, _ in sides.sides:
-            matrix = charges(regions)
-            if matrix.width > sides.layout.all.total:
-                shape = matrix.rows, sides.layout.all.total
+            matrix, shard = charges(regions)
+            if matrix.width > sides.layout.all.held:
+                shape = matrix.rows, sides.layout.all.held
                 matrix = matrix.expanded().summed(
                     np.arange(matrix.rows), sides.layout.node_of_side, shape
                 )
             own = rows + sides.layout.all.owned.start
-            self._matrices.append(matrix.take(np.arange(matrix.rows), own))
+            self._matrices.append(Load(matrix.take(np.arange(matrix.rows), own), shard))
 
     @cached_property
     def _products(self) -> tuple[Array, list[tuple[Operator, Array]]]:
         """Built for the first output."""
         backend = self._backend
         matrices = vars(self).pop("_matrices")
-        operators = [backend.operator(matrix.transposed()) for matrix in matrices]
+        operators = [
+            halos.operator(backend, replace(own.transposed(), shard=rows)) for own, rows in matrices
+        ]
         results = [backend.zeros(operator.output_shape) for operator in operators]
-        return backend.zeros((matrices[0].rows, 1)), list(zip(operators, results))
+        return backend.zeros(operators[0].input_shape), list(zip(operators, results))
 
     @cached_property
     def _order(self) -> np.ndarray:
@@ -118,11 +125,11 @@ class Recovery:
 
     def gradient(self, values: np.ndarray) -> np.ndarray:
         """Each of its columns is contiguous."""
-        (whole, products) = self._products
+        (solution, products) = self._products
         backend = self._backend
-        backend.write(whole, self._whole(values))
+        backend.write(solution, values)
         parts = []
         for (_, _, weights), (operator, sums) in zip(self._sides, products):
-            operator.apply(whole, sums)
+            operator.apply(solution, sums)
             parts.append(np.divide(backend.download(sums).T, weights, order="C"))
         return np.hstack([*parts, np.zeros((3, 1))]).take(self._order, axis=1).T

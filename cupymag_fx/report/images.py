@@ -6,28 +6,28 @@ from typing import Any
 import numpy as np
 import scipy
 
-from cupymag_fx.mesh.mesh import MAGNET, Mesh
+from cupymag_fx.mesh.mesh import MAGNET
+from cupymag_fx.output.section import Section
 
 _GREY = 2 / 3
 
 
-def signed(values: np.ndarray) -> np.ndarray:
+def signed(values: np.ndarray, largest: float) -> np.ndarray:
     """From blue through white to red."""
-    shares = values / (np.abs(values).max() or 1)
+    shares = values / (largest or 1)
     return 1 - np.column_stack([-shares.clip(max=0), np.abs(shares), shares.clip(0)])
 
 
-def of_cells(
-    mesh: Mesh, colours: np.ndarray, pixels: int, caption: str, through: int | None = None
-) -> dict[str, Any]:
-    """`through` is a cell that the slice must meet, if not that of the domains."""
+def of_cells(section: Section, colours: np.ndarray, pixels: int, caption: str) -> dict[str, Any]:
     from cupymag_fx.output.domains import Slice
 
-    centres = mesh.centroids()
-    cut = Slice(mesh, None if through is None else centres[through, 2])
+    mesh = section.mesh
+    centres = mesh.points[mesh.cells].mean(axis=1)
+    cut = Slice(section)
     x, y, _ = cut.sample(np.zeros(mesh.points.shape), pixels)
     places = np.column_stack([x.ravel() / 1e9, y.ravel() / 1e9, np.full(x.size, cut.z)])
-    cells = np.flatnonzero(mesh.regions == MAGNET)
+    is_magnetic = mesh.regions == MAGNET
+    cells = np.flatnonzero(is_magnetic | ~is_magnetic.any())
     nearest = cells[scipy.spatial.KDTree(centres[cells]).query(places)[1]]
     shown = np.where(cut.is_magnetic(pixels).reshape(-1, 1), colours[nearest], _GREY)
     return {

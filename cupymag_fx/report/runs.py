@@ -2,6 +2,7 @@
 
 import base64
 import json
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,10 @@ import numpy as np
 import yaml
 
 from cupymag_fx.errors import InputError
-from cupymag_fx.mesh.mesh import MAGNET, Mesh
+from cupymag_fx.interchange import vtu
 from cupymag_fx.output import checkpoint, digits, fields, folder, table
+from cupymag_fx.output.section import Section, Sections
+from cupymag_fx.parallel.rows import rows_among
 from cupymag_fx.report import images
 
 _MOST_PIXELS = 160
@@ -75,14 +78,14 @@ def _curve(rows: dict[str, np.ndarray]) -> dict[str, Any]:
     }
 
 
-def _pictures(path: Path, mesh: Mesh, wanted: list[int], pixels: int) -> dict[str, Any]:
+def _pictures(path: Path, section: Section, wanted: list[int], pixels: int) -> dict[str, Any]:
     from cupymag_fx.output.domains import Slice
 
-    cut = Slice(mesh)
+    cut = Slice(section)
     frames = []
     is_magnetic = cut.is_magnetic(pixels)
     for row in wanted:
-        m = cut.sample(fields.magnetisation(path, row), pixels)[2]
+        m = cut.sample(fields.magnetisation(path, row, section.nodes), pixels)[2]
         small = np.where(is_magnetic[..., None], np.nan_to_num(127 * m.clip(-1, 1)), _OUTSIDE)
         frames.append(base64.b64encode(small.round().astype(np.int8).tobytes()).decode())
     (x0, x1), (y0, y1) = cut.limits
@@ -100,37 +103,46 @@ def _pictures(path: Path, mesh: Mesh, wanted: list[int], pixels: int) -> dict[st
     }
 
 
-def _orientations(mesh: Mesh, material: dict[str, Any], pixels: int) -> dict[str, Any]:
-    assert mesh.orientations is not None
-    axes = mesh.orientations[mesh.grains]
+def _orientations(
+    section: Section, axes: np.ndarray, material: dict[str, Any], pixels: int
+) -> dict[str, Any]:
     colours = np.abs(axes[..., 2])
     caption = "The orientation: red, green and blue are the crystal's z along x, y and z."
     if material.get("K1") and not material.get("Ku"):
         low, middle, high = np.sort(np.abs(axes[:, 2])).T
         colours = np.column_stack([high - middle, (middle - low) * 2**0.5, low * 3**0.5])
         caption = "The orientation: red, green and blue are ⟨100⟩, ⟨110⟩ and ⟨111⟩ along z."
-    return images.of_cells(mesh, colours / colours.max(axis=1, keepdims=True), pixels, caption)
+    return images.of_cells(section, colours / colours.max(axis=1, keepdims=True), pixels, caption)
 
 
-def _weakest_link(file: Path, mesh: Mesh, config: dict[str, Any], pixels: int) -> list[Any]:
+def _strongest(blocks: Iterable[np.ndarray]) -> int:
+    """The row with the longest vector."""
+    peaks = []
+    first = 0
+    for block in blocks:
+        sizes = np.linalg.norm(block, axis=1)
+        peaks.append((sizes.max(), -first - int(sizes.argmax())))
+        first += len(block)
+    return -max(peaks)[1]
+
+
+def _weakest_link(file: Path, sections: Sections, config: dict[str, Any], pixels: int) -> list[Any]:
     if not (file.exists() and config):
         return []
-    from cupymag_fx.interchange import vtk
-
-    data = vtk.read(file)
-    amplitude = np.linalg.norm(data.point_data["mode"], axis=1)[mesh.cells].mean(axis=1)
+    section = sections.at(sections.beside(_strongest(vtu.blocks_of(file, "mode"))))
+    mode = rows_among(vtu.blocks_of(file, "mode"), section.nodes)
+    amplitude = np.linalg.norm(mode, axis=1)[section.mesh.cells].mean(axis=1)
     materials = [config["material"], *config["materials"].values()]
     anisotropy = max(("Ku", "K1"), key=lambda key: max(abs(own[key]) for own in materials))
-    shown = {"The mode that starts the reversal, in red.": amplitude}
+    shown = {
+        "The mode that starts the reversal, in red.": images.signed(amplitude, amplitude.max())
+    }
     for key in (anisotropy, "A", "Ms"):
-        shown[f"Where more {key} raises the coercivity, in red, or lowers it, in blue."] = (
-            data.cell_data[key][0]
-        )
-    through = int((amplitude * (mesh.regions == MAGNET)).argmax())
-    return [
-        images.of_cells(mesh, images.signed(own), pixels, text, through)
-        for text, own in shown.items()
-    ]
+        largest = max(np.abs(own).max() for own in vtu.blocks_of(file, key))
+        values = rows_among(vtu.blocks_of(file, key), section.cells)[:, 0]
+        text = f"Where more {key} raises the coercivity, in red, or lowers it, in blue."
+        shown[text] = images.signed(values, largest)
+    return [images.of_cells(section, own, pixels, text) for text, own in shown.items()]
 
 
 def describe(path: Path, name: str, budget: int) -> dict[str, Any]:
@@ -175,12 +187,15 @@ def describe(path: Path, name: str, budget: int) -> dict[str, Any]:
     if frames and (path / checkpoint.NAME).exists():
         pixels = int(np.clip(np.sqrt(budget / 6 / len(frames)), 16, _MOST_PIXELS))
         try:
-            mesh = checkpoint.load(path / checkpoint.NAME, with_rows=False).mesh
-            data["pictures"] = _pictures(path, mesh, frames, pixels)
             config: Any = summary.get("config", {})
-            data["images"] = _weakest_link(path / folder.SENSITIVITY, mesh, config, pixels)
-            if config.get("mesh", {}).get("map"):
-                data["images"].insert(0, _orientations(mesh, config["material"], 2 * pixels))
+            with checkpoint.load(path / checkpoint.NAME, with_rows=False).sections() as sections:
+                section = sections.at()
+                data["pictures"] = _pictures(path, section, frames, pixels)
+                data["images"] = _weakest_link(path / folder.SENSITIVITY, sections, config, pixels)
+                if config.get("mesh", {}).get("map"):
+                    axes = sections.orientations(section)
+                    own = _orientations(section, axes, config["material"], 2 * pixels)
+                    data["images"].insert(0, own)
         except InputError as error:
             data["warnings"] = [*data["warnings"], f"no pictures: {error}"]
     return data

@@ -4,8 +4,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Protocol
 
-import numpy as np
-
 from cupymag_fx.backends.protocol import Backend
 from cupymag_fx.config.schema import Solver
 from cupymag_fx.kernels import Array, Launcher
@@ -49,12 +47,6 @@ class Landscape(Protocol):
     @property
     def node_numbers(self) -> Array:
         """Doubles that tell the nodes apart, alike on any backend and any number of ranks."""
-
-    def gathered(self, array: Array) -> np.ndarray:
-        """All the nodes' values, on the host."""
-
-    def scatter(self, values: np.ndarray, array: Array) -> None:
-        """The reverse of `gathered`."""
 
     def apply_field(self, field: Sequence[float]) -> None:
         """A uniform one, in A/m."""

@@ -16,7 +16,6 @@ from cupymag_fx.kernels import Array
 from cupymag_fx.output import folder
 from cupymag_fx.output.table import Row
 from cupymag_fx.physics import fingerprint
-from cupymag_fx.ranks import on_first_rank
 from cupymag_fx.solvers.barrier import BarrierFinder, Search, highest_saddle
 from cupymag_fx.solvers.chain import Image
 from cupymag_fx.solvers.equilibrium import Equilibrium
@@ -42,7 +41,7 @@ class Barrier(Study):
         path: Path | None = None,
         to: np.ndarray | None = None,
     ) -> None:
-        """`to` is m at all the magnet's nodes, in place of the config's."""
+        """`to` is m at this rank's nodes, in place of the config's."""
         super().__init__(engine, spec)
         self.has_curvature = False
         self._folder = path
@@ -55,7 +54,9 @@ class Barrier(Study):
         self._finder = BarrierFinder(self.model, settings, self.readout.nodes.own_points, wall)
         with blaming("study.to"):
             self._to = engine.unit_state(engine.on_nodes(spec.to) if to is None else to)
-        self.fingerprints["study.to"] = fingerprint(self._to[self.readout.nodes.serial_order])
+        cloud = self.readout.nodes.cloud
+        places = 3 * cloud.places[:, None] + np.arange(3)
+        self.fingerprints["study.to"] = fingerprint(self._to, places, cloud.comm)
         self._search: Search | None = None
         self._stored: dict[str, Array] = {}
         self.progress |= {"rows": 0, "barrier": None, "place": 0.0}
@@ -102,7 +103,7 @@ class Barrier(Study):
         backend = self.model.backend
         if self._search is None:
             first = self._relaxed(self.engine.m, "first", watch)
-            last = np.where(np.c_[self.model.free.host], self._to[self.readout.nodes.owned], first)
+            last = np.where(np.c_[self.model.free.host], self._to, first)
             last = self._relaxed(backend.upload(last), "last", watch)
             self._search = self._finder.begin(first, last)
         for image, stored in zip(self._search.path, self._stored.values()):
@@ -113,12 +114,13 @@ class Barrier(Study):
         return self._search
 
     def lowest_path(self, watch: Watch) -> LowestPath:
+        """With the saddle at this rank's nodes."""
         path = self._searched(watch).path
         saddle = highest_saddle(path)
         energies = np.array([image.energy - path[0].energy for image in path])
         barrier = max(saddle.energy - path[0].energy, energies[-1], 0.0)
         unit = self.model.energy_unit
-        return LowestPath(barrier * unit, energies * unit, self.readout.nodes.gather(saddle.m).T)
+        return LowestPath(barrier * unit, energies * unit, saddle.m.T)
 
     def results(self, watch: Watch) -> Iterator[Equilibrium]:
         if (progress := self.progress)["finished"]:
@@ -128,7 +130,7 @@ class Barrier(Study):
         found = self.lowest_path(watch)
         data = {"m": self.readout.spread(found.saddle.T)}
         file = (self._folder or Path()) / folder.SADDLE
-        on_first_rank(self.model.backend.comm, lambda: vtu.write(file, engine.mesh, data))
+        vtu.write(file, engine.mesh, data)
         path = self._searched(watch).path
         places = np.cumsum(
             [0, *itertools.starmap(self._finder.chain.distance, itertools.pairwise(path))]

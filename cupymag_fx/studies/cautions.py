@@ -8,6 +8,7 @@ import numpy as np
 
 from cupymag_fx.config.schema import Config, Solver
 from cupymag_fx.mesh.mesh import MAGNET, Mesh
+from cupymag_fx.mesh.planes import Planes
 
 log = logging.getLogger(__name__)
 
@@ -80,13 +81,15 @@ def _thick_layers(config: Config, mesh: Mesh) -> None:
     if (axis := mesh.uniform_along) is None or not mesh.grid:
         return
     counts, positions = mesh.grid
-    is_magnetic = np.zeros(counts, bool)
-    is_magnetic[tuple(positions[mesh.cells[mesh.regions == MAGNET]].min(axis=1).T)] = True
+    # No rank's slab is cut across this axis.
+    planes = Planes(mesh)
+    lowest = np.minimum(*positions[mesh.cells.T[[0, 6]]])
+    is_magnetic = planes.table(lowest, mesh.regions == MAGNET, False)
     run = longest = np.zeros((), int)
     for layer in np.moveaxis(is_magnetic, axis, 0):
         run = (run + 1) * layer
-        longest = np.maximum(longest, run.max())
-    thickness = longest * mesh.box[axis] / counts[axis]
+        longest = np.maximum(longest, run.max(initial=0))
+    thickness = max(mesh.comm.allgather(longest)) * mesh.box[axis] / counts[axis]
     length = min(min(m.exchange_length, m.wall_length) for m in config.in_mesh)
     if thickness > _THICK * length:
         log.warning(
@@ -105,7 +108,7 @@ def _locking(config: Config, mesh: Mesh) -> None:
         return
     thin = int(np.where(mesh.periodic, np.inf, mesh.box).argmin())
     is_held = any(f"{'xyz'[thin]}{side}" in spec.clamped for side in ("min", "max"))
-    widths = np.median(np.ptp(mesh.points[mesh.cells[:: 1 + len(mesh.cells) // 1000]], axis=1), 0)
+    widths = np.median(np.ptp(mesh.some_corners(True, 1000), axis=1), 0)
     is_long = ~np.array(mesh.periodic) & (mesh.box > 3 * mesh.box[thin])
     if not is_held and (ratio := (widths * is_long).max() / mesh.box[thin]) > 0.5:
         log.warning(

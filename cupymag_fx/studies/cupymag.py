@@ -7,8 +7,10 @@ from pathlib import Path
 from cupymag_fx.config import studies
 from cupymag_fx.interchange.cupymag import results as cupymag
 from cupymag_fx.interchange.cupymag.config import SATURATED, CuPyMagConfig
+from cupymag_fx.mesh import pieces
 from cupymag_fx.output.table import Row
 from cupymag_fx.physics import Evaluation, Measurement
+from cupymag_fx.ranks import on_first_rank
 from cupymag_fx.solvers.damping import CHECK_EVERY, Damping
 from cupymag_fx.solvers.equilibrium import Equilibrium
 from cupymag_fx.solvers.landscape import Watch
@@ -89,11 +91,13 @@ class CuPyMagSweep(Hysteresis):
     def _write_fields(self, at: Evaluation) -> None:
         fields = {"m": self.readout.on_mesh(at.m)} | self.readout.fields(at)
         unit = self._source.physics.characteristic_length
-        if self.model.backend.comm.rank == 0:
-            path = self._folder / f"field_{round(at.state.field[0])}_{self.progress['count']}.vtu"
-            cupymag.write_fields(path, self.engine.mesh, fields, unit, self.model.Ms)
-            if self._source.output.write_magnetization:
-                cupymag.write_state(self._folder, self.engine.mesh, fields["m"])
+        mesh = self.engine.mesh
+        path = self._folder / f"field_{round(at.state.field[0])}_{self.progress['count']}.vtu"
+        cupymag.write_fields(path, mesh, fields, unit, self.model.Ms)
+        if self._source.output.write_magnetization:
+            whole = pieces.whole(mesh)
+            m = mesh.by_node(fields["m"])[:]
+            on_first_rank(mesh.comm, lambda: cupymag.write_state(self._folder, whole, m))
 
     def results(self, watch: Watch) -> Iterator[Equilibrium | Revision]:
         for result in super().results(watch):

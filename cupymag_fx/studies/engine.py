@@ -3,8 +3,7 @@
 import logging
 import time
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +11,14 @@ import numpy as np
 
 from cupymag_fx.backends.protocol import Backend
 from cupymag_fx.config.functions import Function
-from cupymag_fx.config.geometry import ACCURATE, LINEAR, MeshSpec
 from cupymag_fx.config.loading import Case
-from cupymag_fx.config.schema import Config
 from cupymag_fx.config.studies import Dynamics, Stage
-from cupymag_fx.errors import InputError, TooLarge, blaming
-from cupymag_fx.mesh import cutting, volumes
-from cupymag_fx.mesh.build import build
-from cupymag_fx.mesh.mesh import FROZEN, MAGNET, Mesh
+from cupymag_fx.errors import InputError, blaming
+from cupymag_fx.mesh import volumes
+from cupymag_fx.mesh.build import Demand
+from cupymag_fx.parallel.collectives import joined
 from cupymag_fx.physics import Evaluation, lowered, try_terms
-from cupymag_fx.ranks import on_first_rank
+from cupymag_fx.ranks import largest_portion
 from cupymag_fx.solvers.adaptive import Adaptive
 from cupymag_fx.solvers.equilibrium import StableEquilibrator
 from cupymag_fx.solvers.gspm_in_time import GspmInTime
@@ -30,62 +27,13 @@ from cupymag_fx.solvers.modes import ModeFinder, Spectrum
 from cupymag_fx.solvers.motion import Clock, Course, Integrator
 from cupymag_fx.solvers.thermal import Thermal
 from cupymag_fx.studies import saved_states
+from cupymag_fx.studies.basis import Basis, discretised
 from cupymag_fx.studies.cautions import collecting, warn_of_doubtful_input
 
 log = logging.getLogger(__name__)
 
 _LEAST_VALUES = {True: 40, False: 100}  # a node on a device, for hexahedra and for tetrahedra
 _WORK_ARRAYS = {False: 7, True: 11}  # without and with time
-
-
-@dataclass(frozen=True)
-class Basis:
-    """The discretisation, which a resumed run keeps whatever the defaults have become."""
-
-    mesh: Mesh
-    potential: str
-
-
-def _basis(config: Config, share: float | None) -> Basis:
-    spec = config.mesh
-    try:
-        return Basis(build(spec, config.coupled, share, config.places), spec.potential or ACCURATE)
-    except TooLarge:
-        if spec.potential or not all(spec.is_periodic):
-            raise
-    mesh = build(
-        spec.model_copy(update={"potential": LINEAR}), config.coupled, share, config.places
-    )
-    if config.demag:
-        log.warning(
-            "mesh.potential: the accurate one does not fit in memory, so the linear one serves. "
-            "Its energies are too low where m varies or meets a surface"
-        )
-    return Basis(mesh, LINEAR)
-
-
-def _as_simulated(mesh: Mesh, config: Config) -> Mesh:
-    """With what a checkpoint leaves to the config, and cut along the interfaces."""
-    spec = config.mesh
-    axis = "xyz".index(spec.uniform_along) if spec.uniform_along else None
-    if (mesh.periodic, mesh.uniform_along) != (spec.is_periodic, axis):
-        mesh = replace(mesh, periodic=spec.is_periodic, uniform_along=axis)
-    if axis is not None and not mesh.grid:
-        raise InputError("mesh.uniform_along needs a uniform grid of hexahedra")
-    frozen = [number for number, material in enumerate(config.in_mesh) if material.frozen]
-    if frozen and mesh.materials is not None:
-        is_frozen = np.isin(mesh.materials, frozen) & (mesh.regions == MAGNET)
-        mesh = replace(mesh, marks=mesh.marks | {FROZEN: np.flatnonzero(is_frozen)})
-    if not config.interfaces or mesh.sides is not None:
-        return mesh
-    if mesh.grain_numbers is None and any(entry.between is None for entry in config.interfaces):
-        raise InputError("interfaces: a map's points are no grains yet; give mesh.map.segment")
-    return cutting.cut(mesh, [spec.numbers_of(entry.between) for entry in config.interfaces])
-
-
-def _saved_state(initial: Path, mesh: Mesh, spec: MeshSpec) -> np.ndarray:
-    with blaming("initial"):
-        return saved_states.on_mesh(initial, mesh, spec)
 
 
 class Engine:
@@ -102,13 +50,13 @@ class Engine:
         comm = backend.comm
         try_terms(config)
         initial: Any = config.initial if basis is None else (1.0, 0.0, 0.0)
-        basis = basis or on_first_rank(comm, lambda: _basis(config, backend.memory_share))
-        mesh = _as_simulated(basis.mesh, config)
-        if isinstance(path := initial, Path):
-            initial = on_first_rank(comm, lambda: _saved_state(path, mesh, config.mesh))
-        self.potential = basis.potential
+        self.demand = Demand(config.coupled, backend.memory_share, largest_portion(comm))
+        mesh, self.potential = discretised(config, self.demand, comm, basis)
+        if isinstance(initial, Path):
+            with blaming("initial"):
+                initial = saved_states.on_mesh(initial, mesh, config.mesh)
         each = _LEAST_VALUES[mesh.is_hex] * np.dtype(backend.real).itemsize
-        backend.require_memory(each * len(mesh.points) / comm.size)
+        backend.require_memory(each * mesh.node_count / comm.size)
         warn_of_doubtful_input(config, mesh.uncut)
         self.volumes = volumes.measured(config.mesh, mesh.uncut)
         self.case = case
@@ -121,27 +69,24 @@ class Engine:
             self.set_magnetisation(self.on_nodes(initial))
 
     def on_nodes(self, initial: Any) -> np.ndarray:
-        """A config's state, or one on the mesh's nodes."""
+        """At this rank's magnetic nodes, from a config's state or one on the mesh's nodes."""
         nodes = self.readout.nodes
-        if isinstance(path := initial, Path):
-            read = partial(saved_states.on_mesh, path, self.mesh, self.case.config.mesh)
-            initial = on_first_rank(self.model.backend.comm, read)
+        if isinstance(initial, Path):
+            initial = saved_states.on_mesh(initial, self.mesh, self.case.config.mesh)
         if not isinstance(initial, Function):
-            return initial[nodes.mesh_nodes] if np.ndim(initial) == 2 else np.array(initial)
+            return initial[nodes.own_mesh_nodes] if np.ndim(initial) == 2 else np.array(initial)
         values = self.functions.at_nodes(initial)
         if values.shape[:-1] != (3,):
             raise InputError(f"it must return three components, not the shape {values.shape[:-1]}")
-        # The first rank's, since a function may draw random numbers with no seed.
-        m = np.empty((nodes.total, 3))
-        m[nodes.serial_order] = values.T
-        return self.model.backend.comm.bcast(m)
+        return values.T
 
     def unit_state(self, m: np.ndarray) -> np.ndarray:
-        """From one vector, or one for each of the magnet's nodes, of any length but zero."""
-        m = np.broadcast_to(m, (self.readout.nodes.total, 3))
+        """From one vector, or one for each of this rank's nodes, of any length but zero."""
+        nodes = self.readout.nodes
+        m = np.broadcast_to(m, (nodes.count, 3))
         lengths = np.hypot.reduce(m, axis=1)
-        if not (is_good := np.isfinite(lengths) & (lengths > 0)).all():
-            point = self.readout.nodes.points[is_good.argmin()].tolist()
+        is_good = np.isfinite(lengths) & (lengths > 0)
+        for point in joined(nodes.comm, nodes.own_points[~is_good][:1]).tolist():
             raise InputError(f"the magnetisation is zero or NaN at {point}, so it has no direction")
         return m / lengths[:, None]
 
@@ -149,11 +94,11 @@ class Engine:
         self.set_state(self.unit_state(m))
 
     def set_state(self, m: np.ndarray) -> None:
-        """From unit vectors on all the magnet's nodes."""
-        self.model.scatter(m, self.m)
+        """From unit vectors at this rank's nodes."""
+        self.model.backend.write(self.m, m)
 
     def state(self) -> np.ndarray:
-        return self.model.gathered(self.m)
+        return self.model.backend.download(self.m)
 
     def measure(self) -> Evaluation:
         """Of the present state, for its `state` and its fields."""

@@ -6,8 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from cupymag_fx.config import studies
-from cupymag_fx.output import modes
+from cupymag_fx.output import checkpoint, modes
+from cupymag_fx.output.section import Section
 from cupymag_fx.output.table import Row
+from cupymag_fx.parallel.rows import picked
 from cupymag_fx.ranks import on_first_rank
 from cupymag_fx.solvers.equilibrium import Equilibrium
 from cupymag_fx.solvers.landscape import Watch
@@ -28,7 +30,6 @@ class Modes(Study):
 
     def results(self, watch: Watch) -> Iterator[Equilibrium]:
         engine = self.engine
-        model = self.model
         progress = self.progress
         if not progress["has_relaxed"]:
             result = engine.equilibrator.find(engine.m, watch)
@@ -40,15 +41,23 @@ class Modes(Study):
         m = self.readout.on_mesh(engine.m)
         parts = np.stack([spectrum.shapes.real, spectrum.shapes.imag]).transpose(3, 0, 1, 2)
         real, imaginary = self.readout.spread(parts).transpose(1, 2, 0, 3)
-        found = spectrum.frequencies, real + 1j * imaginary
 
-        def write() -> None:
-            modes.write(self._folder, engine.mesh, m, *found)
-            if self.config.output.pictures:
-                modes.draw(self._folder, engine.mesh, *found)
-
-        on_first_rank(model.backend.comm, write)
+        modes.write(self._folder, engine.mesh, m, spectrum.frequencies, real + 1j * imaginary)
+        if self.config.output.pictures:
+            self._draw(spectrum.frequencies, real)
         progress |= {"frequencies": spectrum.frequencies.tolist(), "finished": True}
+
+    def _draw(self, frequencies: np.ndarray, shapes: np.ndarray) -> None:
+        mesh = self.engine.mesh
+
+        def read() -> Section:
+            saved = checkpoint.load(self._folder / checkpoint.NAME, with_rows=False)
+            with saved.sections(mesh.periodic) as sections:
+                return sections.at()
+
+        section = on_first_rank(mesh.comm, read)
+        own = np.array([picked(mesh.by_node(shape), section.nodes) for shape in shapes])
+        on_first_rank(mesh.comm, lambda: modes.draw(self._folder, section, frequencies, own))
 
     def findings(self, rows: list[Row]) -> Findings:
         return Findings(frequencies=self.progress["frequencies"])

@@ -6,8 +6,10 @@ import logging
 import math
 import platform
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -19,9 +21,10 @@ from cupymag_fx.errors import RunError
 from cupymag_fx.files import write_atomically
 from cupymag_fx.mesh.edges import Edges
 from cupymag_fx.output import checkpoint, fields, folder, grains, table
-from cupymag_fx.output.checkpoint import Checkpoint, Journal
+from cupymag_fx.output.checkpoint import Checkpoint, Journal, Record
 from cupymag_fx.output.table import Row
 from cupymag_fx.output.writer import Writer
+from cupymag_fx.ranks import on_first_rank
 from cupymag_fx.report import page
 from cupymag_fx.solvers.equilibrium import Equilibrium
 from cupymag_fx.studies import resuming, settings
@@ -54,8 +57,15 @@ class Recorder:
     """Every rank calls every method; the first rank alone writes."""
 
     def __init__(
-        self, study: Study, case: Case, path: Path, saved: Checkpoint | None, warnings: list[str]
+        self,
+        study: Study,
+        case: Case,
+        path: Path,
+        saved: Checkpoint | None,
+        stored: np.ndarray | None,
+        warnings: list[str],
     ) -> None:
+        """`stored` are this rank's magnetic nodes in the checkpoint."""
         self._study = study
         self._model = study.model
         self._readout = study.readout
@@ -67,11 +77,11 @@ class Recorder:
         numbers = [list(config.by_name).index(name) for name in config.mesh.material_names]
         labels = fields.cell_labels(self._mesh, numbers)
         self._series = fields.FieldSeries(path, self._mesh, config.coupled, labels)
-        self._edges = Edges(self._mesh) if self._writes else None
-        self._writer = Writer(len(self._mesh.points) > _WORTH_A_THREAD)
+        self._edges = Edges(self._mesh)
+        self._writer = Writer(not self._mesh.piece and len(self._mesh.points) > _WORTH_A_THREAD)
         self._case = case
         self._physics = case.physics()
-        self._unsaved: Checkpoint | None = None
+        self._unsaved: Callable[[Journal | None], None] | None = None
         self.saved_at = time.monotonic()
         self.rows: list[Row] = list(saved.rows) if saved else []
         self._fingerprints = study.fingerprints | (
@@ -89,29 +99,40 @@ class Recorder:
             self._columns += ["proved"] * study.meets_torque + list(study.columns)
         if saved:
             renamed = study.resume(saved.study, self.rows)
-            nodes = self._readout.nodes
             for name, array in study.states.items():
-                stored = saved.states.get(renamed.get(name, name))
-                if stored is not None:  # format 1 has no `mode`
-                    self._model.scatter(stored[nodes.mesh_nodes], array)
+                if saved.has_state(name := renamed.get(name, name)):  # format 1 has no `mode`
+                    self._model.backend.write(array, saved.state(name, stored))
         # A Simulation may have worked before, and its set-up belongs to its first run alone.
         earlier = saved.counters if saved else {}
         self._origins = {key: now - earlier.get(key, 0) for key, now in self._readings().items()}
         self._setup = earlier.get("setup", 0) + study.engine.setup_seconds
         study.engine.setup_seconds = 0.0
-        self._journal = Journal(path, self.rows) if self._writes else None
+        self._journal: Journal | None = None
+        self._on_first_rank(self._start_journal)
         self.save()
-        if self._writes:
-            (path / folder.SUMMARY).unlink(missing_ok=True)
-            self._rewrite()
+        self._on_first_rank(lambda: (path / folder.SUMMARY).unlink(missing_ok=True))
+        self._rewrite()
+
+    def _on_first_rank(self, work: Callable[[], None]) -> None:
+        on_first_rank(self._mesh.comm, work)
+
+    def _start_journal(self) -> None:
+        self._journal = Journal(self._path, self.rows)
+
+    def _rewrite_table(self) -> None:
+        table.rewrite(self._path / table.NAME, self._columns, self.rows)
 
     def _rewrite(self) -> None:
         """Cut every file back to the rows."""
-        table.rewrite(self._path / table.NAME, self._columns, self.rows)
+
+        def others() -> None:
+            self._study.on_start(self.rows)
+            if self._mesh.grain_numbers is not None:
+                grains.start(self._path, self._mesh, len(self.rows))
+
+        self._on_first_rank(self._rewrite_table)
         self._series.start([self._time(index) for index in range(len(self.rows))])
-        self._study.on_start(self.rows)
-        if self._mesh.grain_numbers is not None:
-            grains.start(self._path, self._mesh, len(self.rows))
+        self._on_first_rank(others)
 
     def revise(self, count: int) -> None:
         """Keep so many rows, and mark the last of them as proved."""
@@ -126,13 +147,11 @@ class Recorder:
         # The checkpoint must stand alone before the journal that it named is replaced.
         self._journal = None
         self.save()
-        if not self._writes:
-            return
-        self._journal = Journal(self._path, self.rows)
+        self._on_first_rank(self._start_journal)
         if is_cut:
             self._rewrite()
         else:
-            table.rewrite(self._path / table.NAME, self._columns, self.rows)
+            self._on_first_rank(self._rewrite_table)
 
     def _time(self, index: int) -> float:
         return self.rows[index]["t"] if self._study.has_time else index
@@ -149,8 +168,7 @@ class Recorder:
         return counted | {"setup": self._setup}
 
     def _steepest(self, m: np.ndarray) -> float:
-        found = self._edges.steepest(m) if self._edges else None
-        angle, where = self._model.backend.comm.bcast(found)
+        angle, where = self._edges.steepest(m)
         if angle > (self._study.progress["steepest"] or [-1])[0]:
             self._study.progress["steepest"] = [angle, len(self.rows), where]
         return float(angle)
@@ -194,33 +212,35 @@ class Recorder:
         self.rows.append(row)
         state = None if result.failure else self._checkpoint(m)
         brief = min(_BRIEF, self._case.config.output.checkpoint_every)
-        if self._study.has_time and time.monotonic() - self.saved_at < brief:
-            self._unsaved = state
+        if self._study.has_time and self._mesh.comm.bcast(time.monotonic() - self.saved_at < brief):
+            # A run that fails writes it, unless that would need the other ranks.
+            self._unsaved = None if self._mesh.piece else state
             state = None
         else:
             self._unsaved = None
             self.saved_at = time.monotonic()
 
-        def write() -> None:
+        def append() -> None:
             assert self._journal
-            if frame:
-                self._series.add(index, self._time(index), frame)
             if means is not None:
                 grains.append(self._path, self._mesh, index, means)
             table.append(self._path / table.NAME, row)
             self._study.on_row(row)
             self._journal.append(row)
+
+        def write() -> None:
+            if frame:
+                self._series.add(index, self._time(index), frame)
+            self._on_first_rank(append)
             if state:
-                state.save(self._path / checkpoint.NAME, self._journal)
+                state(self._journal)
 
-        if self._writes:
-            self._writer.submit(write)
+        self._writer.submit(write)
 
-    def _checkpoint(self, m: np.ndarray) -> Checkpoint:
+    def _checkpoint(self, m: np.ndarray) -> Callable[[Journal | None], None]:
+        """What saves the present state."""
         states = {name: self._readout.on_mesh(array) for name, array in self._study.states.items()}
-        return Checkpoint(
-            self._mesh,
-            {"m": m} | states,
+        record = Record(
             self.rows,
             self._physics,
             copy.deepcopy(self._study.saved_progress()),
@@ -229,20 +249,21 @@ class Recorder:
             self._fingerprints,
             self._study.engine.potential,
         )
+        path = self._path / checkpoint.NAME
+        return partial(checkpoint.save, path, self._mesh, {"m": m} | states, record)
 
     def save(self) -> None:
         """It is on the disk when this returns, with every row before it."""
         state = self._checkpoint(self._readout.on_mesh(self._study.engine.m))
         self._writer.wait()
-        if self._writes:
-            state.save(self._path / checkpoint.NAME, self._journal)
+        state(self._journal)
         self._unsaved = None
         self.saved_at = time.monotonic()
 
     def close(self) -> None:
         if self._writes:
             if self._unsaved:
-                self._unsaved.save(self._path / checkpoint.NAME)
+                self._unsaved(None)
             checkpoint.seal(self._path)
 
     def draw(self) -> None:
@@ -252,6 +273,9 @@ class Recorder:
 
         self._study.plot(self._path / folder.CURVE, self.rows)
         panels = {}
+        saved = checkpoint.load(self._path / checkpoint.NAME, with_rows=False)
+        with saved.sections(self._mesh.periodic) as sections:
+            section = sections.at()
         frames = fields.rows_with_frames(self._path)
         for wanted in (*self._study.pictured_rows(self.rows), len(self.rows) - 1):
             index = min(frames, key=lambda frame: abs(frame - wanted), default=0)
@@ -259,9 +283,11 @@ class Recorder:
             title = f"H = ({row['Hx']:.4g}, {row['Hy']:.4g}, {row['Hz']:.4g}) A/m"
             if frames:
                 when = f"t = {1e9 * row['t']:.3g} ns" if self._study.has_time else title
-                panels[f"row {index}: {when}"] = fields.magnetisation(self._path, index)
+                panels[f"row {index}: {when}"] = fields.magnetisation(
+                    self._path, index, section.nodes
+                )
         if panels:
-            domains.draw(self._path / folder.DOMAINS, self._study.engine.mesh, panels)
+            domains.draw(self._path / folder.DOMAINS, section, panels)
         page.write(self._path)
 
     def summarise(self, status: str, message: str | None = None) -> dict[str, Any]:

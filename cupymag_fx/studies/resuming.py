@@ -1,9 +1,9 @@
 """What a run must share with the checkpoint that it continues."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from hashlib import sha256
+from hashlib import file_digest
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +16,14 @@ from cupymag_fx.errors import InputError
 from cupymag_fx.interchange import hdf5
 from cupymag_fx.interchange.cupymag import results as cupymag
 from cupymag_fx.interchange.cupymag.config import StopCondition
+from cupymag_fx.mesh import pieces
 from cupymag_fx.mesh.build import build
 from cupymag_fx.mesh.mesh import MAGNET, Mesh
 from cupymag_fx.output import checkpoint, state_files
 from cupymag_fx.output.checkpoint import Checkpoint
-from cupymag_fx.physics import Fingerprint, fingerprint, is_same
+from cupymag_fx.parallel.collectives import everywhere
+from cupymag_fx.parallel.rows import in_blocks, rows_of
+from cupymag_fx.physics import Fingerprint, combined, fingerprint, is_same
 
 _REPLACED = (checkpoint.NAME, cupymag.STATE)
 
@@ -44,6 +47,28 @@ def matching_nodes(saved: Mesh, mesh: Mesh) -> np.ndarray:
     if not np.array_equal(saved.regions[old] == MAGNET, mesh.regions[new] == MAGNET):
         raise InputError("it was saved on a mesh with other defects")
     return nodes
+
+
+def has_same_numbering(saved: Checkpoint, mesh: Mesh, labels: Sequence[str] = ("regions",)) -> bool:
+    """Whether it was saved on this very mesh. Each rank reads its own piece."""
+    numbers = mesh.node_numbers
+    with hdf5.reading(saved.path) as file:
+        arrays = file["mesh"]
+        shapes = (mesh.node_count, 3), (mesh.cell_count, mesh.cells.shape[1])
+        is_same = (arrays["points"].shape, arrays["cells"].shape) == shapes
+        by_cell = {"cells": numbers[mesh.cells], **{name: mesh.arrays.get(name) for name in labels}}
+        for name, own in by_cell.items() if is_same else ():
+            stored = rows_of(arrays[name], mesh.cell_numbers) if name in arrays else None
+            is_same &= np.array_equal(stored, own)  # type: ignore[arg-type]
+        is_same = is_same and np.array_equal(rows_of(arrays["points"], numbers), mesh.points)
+    return everywhere(mesh.comm, is_same)
+
+
+def stored_nodes(saved: Checkpoint, mesh: Mesh) -> np.ndarray:
+    """The checkpoint's node for each of the mesh's."""
+    if has_same_numbering(saved, mesh):
+        return mesh.node_numbers
+    return pieces.from_whole(mesh, lambda whole: matching_nodes(saved.mesh(), whole))
 
 
 def _differences(old: Any, new: Any, key: str) -> Iterator[str]:
@@ -79,9 +104,13 @@ def initial_fingerprints(case: Case, folder: Path) -> dict[str, Fingerprint]:
     if not path.exists() or (path.parent == folder.resolve() and path.name in _REPLACED):
         return {}
     if path.suffix.lower() in (*state_files.OVF, *state_files.VTK):
-        return {"initial": fingerprint(np.frombuffer(sha256(path.read_bytes()).digest(), np.uint8))}
+        with path.open("rb") as stream:
+            digest = file_digest(stream, "sha256").digest()
+        return {"initial": fingerprint(np.frombuffer(digest, np.uint8))}
     with hdf5.reading(path) as file:
-        return {"initial": fingerprint(file["data" if "data" in file else "states/m"][()])}
+        blocks = in_blocks(file["data" if "data" in file else "states/m"])
+        parts = [fingerprint(own, 3 * first + np.arange(own.size)) for first, own in blocks]
+    return {"initial": combined(parts)}
 
 
 def runs_of(case: Case, folder: Path) -> list[tuple[Case, Path]]:
@@ -105,7 +134,7 @@ def potential_of(saved: Checkpoint) -> str:
     periodic = spec.get("periodic") or ("none" if "unit" in spec and "size" in spec else "xyz")
     if (spec.get("potential") or (LINEAR if periodic == "xyz" else ACCURATE)) == LINEAR:
         return LINEAR
-    mesh = replace(saved.mesh, periodic=tuple(axis in periodic for axis in "xyz"))
+    mesh = replace(saved.mesh(), periodic=tuple(axis in periodic for axis in "xyz"))
     return CELL_MEANS if mesh.grid else QUADRATIC
 
 
@@ -116,18 +145,21 @@ def require_same_case(saved: Checkpoint, case: Case, folder: Path) -> None:
     if changes := list(_differences(old, new, "")):
         raise InputError("the physics has changed: " + "; ".join(changes))
     require_same_values(saved, initial_fingerprints(case, folder))
-    _require_same_mesh(saved.mesh.uncut, case.config.mesh)
+    _require_same_mesh(saved, case.config.mesh)
 
 
-def _require_same_mesh(old: Mesh, spec: MeshSpec) -> None:
+def _require_same_mesh(saved: Checkpoint, spec: MeshSpec) -> None:
     if spec.file or spec.geometry or spec.map:
+        old = saved.mesh().uncut
         matching_nodes(old, new := build(spec))
         for name in ("materials", "grains", "orientations"):
             _require_same_array(name, old.arrays.get(name, 0), new.arrays.get(name, 0))
     elif spec.grains:
         from cupymag_fx.mesh.grains.microstructure import rotations
 
-        _require_same_array("orientations", old.orientations, rotations(spec.grains, old))
+        stored = saved.of_mesh("orientations")
+        now = rotations(spec.grains, saved.of_mesh("grain_numbers"), stored)
+        _require_same_array("orientations", stored, now)
 
 
 def require_same_values(saved: Checkpoint, fingerprints: dict[str, Fingerprint]) -> None:

@@ -22,10 +22,11 @@ from cupymag_fx.physics import Evaluation
 from cupymag_fx.ranks import on_first_rank
 from cupymag_fx.studies import resuming
 from cupymag_fx.studies.barrier import Barrier
+from cupymag_fx.studies.basis import Basis
 from cupymag_fx.studies.cautions import collecting
 from cupymag_fx.studies.cupymag import CuPyMagSweep
 from cupymag_fx.studies.dynamics import Dynamics
-from cupymag_fx.studies.engine import Basis, Engine
+from cupymag_fx.studies.engine import Engine
 from cupymag_fx.studies.hysteresis.study import Hysteresis
 from cupymag_fx.studies.modes import Modes
 from cupymag_fx.studies.recorder import Recorder
@@ -186,12 +187,14 @@ def run(
             return checkpoint_to_resume(case, path, resume, overwrite)
 
         saved = on_first_rank(comm, claim)
-        engine = make_engine(Basis(saved.mesh, resuming.potential_of(saved)) if saved else None)
+        potential = on_first_rank(comm, lambda: resuming.potential_of(saved) if saved else "")
+        engine = make_engine(Basis(saved, potential) if saved else None)
+        stored = None
         if saved:
             with blaming("cannot resume"):
-                nodes = resuming.matching_nodes(saved.mesh, engine.mesh)
-            saved.states.update({name: state[nodes] for name, state in saved.states.items()})
-            engine.set_state(saved.states["m"][engine.readout.nodes.mesh_nodes])
+                stored = resuming.stored_nodes(saved, engine.mesh)
+            stored = stored[engine.readout.nodes.own_mesh_nodes]
+            engine.set_state(saved.state("m", stored))
         stack.enter_context(collecting(warnings := list(engine.warnings)))
         study = _study(engine, case, path)
         engine.measure()  # a term that gives NaN is bad input, and shows here
@@ -204,7 +207,7 @@ def run(
                 log.warning("the run keeps the potential that it began with: %s", engine.potential)
         else:
             on_first_rank(comm, lambda: clear(case, path))
-        recorder = Recorder(study, case, path, saved, warnings)
+        recorder = Recorder(study, case, path, saved, stored, warnings)
         try:
             with Progress(show_progress and comm.rank == 0) as progress:
                 _follow(study, recorder, progress, signals, path)

@@ -1,8 +1,12 @@
 """Put a saved state on a mesh's nodes, or say why it does not fit."""
 
+import itertools
 import logging
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,12 +15,15 @@ from cupymag_fx.config.studies import Vector
 from cupymag_fx.errors import InputError
 from cupymag_fx.interchange import hdf5
 from cupymag_fx.interchange.cupymag import results as cupymag
+from cupymag_fx.mesh import pieces
 from cupymag_fx.mesh.facing import picking
 from cupymag_fx.mesh.mesh import MAGNET, Mesh, place
 from cupymag_fx.mesh.periodic import pair
 from cupymag_fx.output import checkpoint, state_files
 from cupymag_fx.output.state_files import OnCells, State
-from cupymag_fx.studies.resuming import matching_nodes
+from cupymag_fx.parallel.collectives import extremes
+from cupymag_fx.ranks import from_first_rank, on_first_rank
+from cupymag_fx.studies.resuming import has_same_numbering, matching_nodes
 
 log = logging.getLogger(__name__)
 
@@ -25,12 +32,21 @@ def _nanometres(point: np.ndarray) -> str:
     return f"{place(1e9 * point)} nm"
 
 
+@dataclass(frozen=True)
+class _Extent:
+    """What all ranks know of the state that the first has read."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    cell_size: float
+    nodes: int | None
+
+
 def _offset(
-    state: State, mesh: Mesh, points: np.ndarray, slack: float, box: Vector | None
+    state: _Extent, mesh: Mesh, points: np.ndarray, slack: float, box: Vector | None
 ) -> np.ndarray:
     """Codes differ in their origin, so a state as large as the magnet or its box is moved there."""
-    low = points.min(axis=0)
-    high = points.max(axis=0)
+    low, high = extremes(mesh.comm, points)
     size = state.upper - state.lower
     magnet = (high - low).max()
     if size.max() < magnet / 100 or state.cell_size > 100 * magnet:
@@ -56,28 +72,34 @@ def _offset(
     return np.zeros(3)
 
 
-def _interpolated(state: State, mesh: Mesh, box: Vector | None) -> np.ndarray:
+def _interpolated(
+    state: _Extent, sample: Callable[[np.ndarray], Any], mesh: Mesh, box: Vector | None
+) -> np.ndarray:
     nodes = np.flatnonzero(np.bincount(mesh.cells[mesh.regions == MAGNET].ravel()))
     # Two meshes of one curved surface differ by up to a cell.
     points = mesh.leaning_points()[nodes]
     slack = 1.01 * max(state.cell_size, mesh.cell_size())
-    found, gaps = state.sample(points + _offset(state, mesh, points, slack, box))
-    if gaps.max() > slack:
+    places = points + _offset(state, mesh, points, slack, box)
+    found, gaps = from_first_rank(mesh.comm, lambda: sample, places)
+    gaps = gaps * mesh.is_own_node[nodes]
+    worst = [(gaps.max(), points[gaps.argmax()].tolist())] if len(gaps) else []
+    widest, where = max(itertools.chain(*mesh.comm.allgather(worst)))
+    if widest > slack:
         raise InputError(
-            f"it does not cover the magnet: it has no m within {1e9 * gaps.max():.3g} nm of "
-            f"{_nanometres(points[gaps.argmax()])}"
+            f"it does not cover the magnet: it has no m within {1e9 * widest:.3g} nm of "
+            f"{_nanometres(np.array(where))}"
         )
-    if outside := (gaps > slack / 4).sum():
+    if outside := mesh.comm.allreduce(int((gaps > slack / 4).sum())):
         log.warning(
             "the saved state does not cover %d nodes, by up to %.3g nm. They take its nearest m",
-            *(outside, 1e9 * gaps.max()),
+            *(outside, 1e9 * widest),
         )
     m = np.zeros(mesh.points.shape)
     m[nodes] = found
     if mesh.sides is None:
         P = abs(pair(mesh, is_quiet=True).prolongation)
     else:
-        P = picking(mesh.sides, mesh.sides.max() + 1)
+        P = picking(mesh.sides, mesh.sides.max(initial=0) + 1)
     merged = P @ state_files.unit_or_zero(P.T @ m)  # periodic images meet halfway
     return np.where(merged.any(axis=1, keepdims=True), merged, m)
 
@@ -93,13 +115,24 @@ def _read(path: Path, mesh: Mesh, unit: float | None) -> State:
 
 
 def on_mesh(path: Path, mesh: Mesh, spec: MeshSpec) -> np.ndarray:
+    """Each rank reads its part of a state on this very mesh. The first reads any other whole."""
     path = path / checkpoint.NAME if path.is_dir() else path
     if path.suffix.lower() not in (*state_files.OVF, *state_files.VTK):
         with hdf5.reading(path) as file:
             is_cupymag = "data" in file
         if is_cupymag:
-            return cupymag.read_state(path, mesh)
-    if isinstance(state := _read(path, mesh, spec.unit), OnCells):
+            return pieces.from_whole(mesh, lambda whole: cupymag.read_state(path, whole))
+        saved = on_first_rank(mesh.comm, lambda: checkpoint.load(path, with_rows=False))
+        if has_same_numbering(saved, mesh):
+            return saved.state("m", mesh.node_numbers)
+    held: list[Any] = []
+
+    def read() -> _Extent:
+        held.append(state := _read(path, mesh, spec.unit))
+        nodes = len(state.m) if isinstance(state, OnCells) else None
+        return _Extent(state.lower, state.upper, state.cell_size, nodes)
+
+    if (extent := on_first_rank(mesh.comm, read)).nodes == mesh.node_count:
         with suppress(InputError):
-            return state.m[matching_nodes(state.mesh, mesh)]
-    return _interpolated(state, mesh, spec.box)
+            return pieces.from_whole(mesh, lambda own: held[0].m[matching_nodes(held[0].mesh, own)])
+    return _interpolated(extent, lambda points: held[0].sample(points), mesh, spec.box)

@@ -17,7 +17,8 @@ from cupymag_fx.output import checkpoint, folder
 from cupymag_fx.ranks import on_first_rank
 from cupymag_fx.report import page
 from cupymag_fx.studies import resuming, runner
-from cupymag_fx.studies.engine import Basis, Engine
+from cupymag_fx.studies.basis import Basis
+from cupymag_fx.studies.engine import Engine
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +48,7 @@ def _claim(case: Case, path: Path, resume: bool, overwrite: bool) -> Basis | Non
             )
         is_finished = bool(saved and saved.study["finished"])
         if saved:
-            basis = Basis(saved.mesh, resuming.potential_of(saved))
+            basis = Basis(saved, resuming.potential_of(saved))
     return basis
 
 

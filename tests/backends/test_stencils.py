@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 import ufl
-from mpi4py import MPI
 
 from cupymag_fx.assembly.assembler import Assembler, restrict
 from cupymag_fx.backends import products
@@ -44,7 +43,7 @@ def test_products_match_plain_assembly(cell, counts, periodic, backend_name, mon
         "center": edges * np.minimum(1.5, np.array(counts) - 0.5),
     }
     spec = MeshSpec(box=edges * counts, size=edges, cell=cell, periodic=periodic, defects=[hole])
-    assembler, backend = Assembler(build(spec), MPI.COMM_SELF), select(backend_name, "double")
+    assembler, backend = Assembler(build(spec)), select(backend_name, "double")
     backend.threads, nodes, rng = 3, assembler.layout.magnetic, np.random.default_rng(0)
     for form in forms(assembler.symbols):
         ours, plain = assembler.blocks(form), assembler._on_cells(form, assembler._cells)

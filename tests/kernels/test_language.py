@@ -7,6 +7,8 @@ from cupymag_fx.backends.blocks import BlockMatrix
 from cupymag_fx.backends.selection import select
 from cupymag_fx.kernels import Launcher, Max, Real, Sum, Vector, cross, dot, pointwise
 from cupymag_fx.linalg.workspace import Workspace
+from cupymag_fx.parallel.collectives import ALONE
+from cupymag_fx.parallel.shards import Shard
 
 
 @pointwise
@@ -24,7 +26,9 @@ def backend(backend_name):
 def test_a_function_ends_a_product_with_numbers_or_arrays(backend, is_nodal):
     rng = np.random.default_rng(0)
     (m, x), A = rng.standard_normal((2, 50, 3)), sparse.random_array((50, 50), density=0.1, rng=rng)
-    matrix = BlockMatrix.from_scipy(sparse.csr_array(A)).take(*[np.arange(50)] * 2, slice(0, 50))
+    matrix = BlockMatrix.from_scipy(sparse.csr_array(A)).take(
+        *[np.arange(50)] * 2, Shard.of_own(ALONE, 50)
+    )
     run, out = Launcher(backend), backend.zeros((50, 3))
     given = {
         "m": backend.upload(m),

@@ -17,7 +17,7 @@ GRADED = {
 
 
 def matrices(sim):
-    return host_matrices(sim._engine.case.config, sim._engine.mesh, sim._model.backend)
+    return host_matrices(sim._engine.case.config, sim._engine.mesh)
 
 
 def residuals(sim):

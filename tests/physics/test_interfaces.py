@@ -127,9 +127,9 @@ def test_gradients_and_hessians_match_differences(cell, backend_name):
         engine.set_magnetisation(m + step * v)
         energies.append(engine.measure().state.total)
     with engine.method.evaluated(engine.m) as at, model.work.borrow(3, 3) as (direction, product):
-        model.scatter(v, direction)
+        model.backend.write(direction, v)
         model.curvature(at, direction, product, 1e-8)
-        exact = (model.gathered(product) * v).sum()
+        exact = (model.backend.download(product) * v).sum()
     assert np.dot(energies, [1e6, 1e6, -2e6]) == pytest.approx(exact, rel=1e-4)
 
 

@@ -24,7 +24,7 @@ from cases import (
 
 from cupymag_fx.interchange import hdf5
 from cupymag_fx.output import checkpoint
-from cupymag_fx.studies import engine
+from cupymag_fx.studies import basis
 
 LOOP = TILTED_SWEEP | {"start": [16e3, 4e3, 0], "loop": True, "step": 400, "refine": 50}
 
@@ -181,7 +181,7 @@ def test_a_nan_stops_the_run_with_its_cause(cli, tmp_path):
     assert "term 'fragile' gives NaN" in text
     saved = checkpoint.load(tmp_path / "out/checkpoint.h5")
     assert len(saved.rows) == len(table(tmp_path / "out")) > 1
-    assert np.isfinite(saved.states["m"]).all()
+    assert np.isfinite(saved.state("m")).all()
 
 
 @pytest.mark.parametrize(
@@ -194,7 +194,7 @@ def test_released_checkpoints_open_whole_and_resume(folder, cli, tmp_path, monke
     assert cli("run", folder / "case.yaml", "-o", "old", "--resume")[0] == 0
     began_with = json.loads((tmp_path / "old/summary.json").read_text())["potential"]
     assert began_with == {"format2": "cell means", "format3": "accurate"}.get(folder.name, "linear")
-    monkeypatch.setattr(engine, "ACCURATE", began_with)
+    monkeypatch.setattr(basis, "ACCURATE", began_with)
     assert cli("run", folder / "case.yaml", "-o", "new")[0] == 0
     assert (tmp_path / "old/table.csv").read_text().startswith((folder / "table.csv").read_text())
     strains = [f"e{pair}" for pair in ("xx", "yy", "zz", "yz", "xz", "xy")]

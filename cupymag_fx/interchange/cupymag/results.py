@@ -33,6 +33,7 @@ def _rows(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
 
 
 def write_state(folder: Path, mesh: Mesh, m: np.ndarray) -> None:
+    """Of a whole mesh."""
     rows, is_magnetic = _rows(mesh)
     data = np.zeros((len(is_magnetic), 3))
     data[rows] = m

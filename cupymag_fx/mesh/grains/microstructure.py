@@ -14,6 +14,7 @@ from cupymag_fx.mesh.grains.voronoi import Voronoi
 from cupymag_fx.mesh.mesh import LAYER, MAGNET, Mesh
 from cupymag_fx.mesh.periodic import pair
 from cupymag_fx.mesh.shapes import Box, contains
+from cupymag_fx.parallel.collectives import anywhere
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +31,7 @@ def _materials(spec: MeshSpec, mesh: Mesh) -> np.ndarray:
     for index, region in enumerate(spec.regions):
         cells = mesh.marks.get(region_mark(index))
         cells = contains(region, centroids, box) if cells is None else cells
-        if not (mesh.regions[cells] == MAGNET).any():
+        if not anywhere(mesh.comm, mesh.regions[cells] == MAGNET):
             raise InputError(
                 f"mesh.regions.{index}: holds no cell of the magnet; enlarge it or refine the mesh"
             )
@@ -38,19 +39,20 @@ def _materials(spec: MeshSpec, mesh: Mesh) -> np.ndarray:
     return materials
 
 
-def rotations(spec: Grains, mesh: Mesh) -> np.ndarray:
-    assert mesh.grain_numbers is not None
+def rotations(spec: Grains, numbers: np.ndarray | None, known: np.ndarray | None) -> np.ndarray:
+    """Of the grains with these numbers. A mesh file's orientations are `known`."""
+    assert numbers is not None
     given = spec.orientations
-    count = len(mesh.grain_numbers)
+    count = len(numbers)
     rng = np.random.default_rng([spec.seed, 1])
     if isinstance(given, Path):
         with blaming(f"mesh.grains.orientations: {given}"):
-            return orientations.from_csv(given, mesh.grain_numbers)
+            return orientations.from_csv(given, numbers)
     if isinstance(given, Fibre):
         return orientations.fibre(given, count, rng)
-    if given == RANDOM or mesh.orientations is None:
+    if given == RANDOM or known is None:
         return orientations.random(count, rng)
-    return mesh.orientations
+    return known
 
 
 def _warn_of_gaps(mesh: Mesh, in_layer: np.ndarray, thickness: float) -> None:
@@ -61,11 +63,13 @@ def _warn_of_gaps(mesh: Mesh, in_layer: np.ndarray, thickness: float) -> None:
     grains = mesh.grains[is_core, None]
     some_grain = np.zeros(P.shape[1], int)
     some_grain[nodes] = grains
-    if touching := len(np.unique(nodes[some_grain[nodes] != grains])):
+    is_shared = (some_grain[nodes] != grains) & mesh.is_own_node[mesh.cells[is_core]]
+    if touching := mesh.comm.allreduce(len(np.unique(nodes[is_shared]))):
+        has_none = not anywhere(mesh.comm, in_layer)
         log.warning(
             "mesh.grains.boundary: a layer of %.3g m is too thin for cells of %.3g m, so grains "
             "still touch at %d nodes%s. Use cells under 0.57 of its thickness, or 'cell: tet'",
-            *(thickness, mesh.cell_size(), touching, ", and it has no cell" * (not in_layer.any())),
+            *(thickness, mesh.cell_size(), touching, ", and it has no cell" * has_none),
         )
 
 
@@ -77,7 +81,7 @@ def _with_voronoi_grains(spec: MeshSpec, mesh: Mesh) -> Mesh:
     is_magnetic = mesh.regions == MAGNET
     mesh = replace(mesh, grains=grains.astype(np.int32), grain_numbers=numbers, orientations=None)
     if layer := spec.grains.boundary:
-        if not (is_magnetic & ~in_layer).any():
+        if not anywhere(mesh.comm, is_magnetic & ~in_layer):
             raise InputError("mesh.grains.boundary: it is so thick that no grain is left")
         _warn_of_gaps(mesh, in_layer, layer.thickness)
         own = np.flatnonzero(in_layer & is_magnetic)
@@ -86,8 +90,9 @@ def _with_voronoi_grains(spec: MeshSpec, mesh: Mesh) -> Mesh:
         else:
             mesh.materials[own] = spec.material_names.index(layer.material)  # type: ignore[index]
             mesh.marks[LAYER] = own
-    is_whole = is_magnetic.all() and np.isclose(mesh.volumes().sum() / mesh.box.prod(), 1)
-    if is_whole and (empty := cells.count - len(np.unique(grains[~in_layer]))):
+    filled = mesh.comm.allreduce(mesh.own_volumes()[is_magnetic].sum())
+    has_cells = mesh.comm.allreduce(np.bincount(grains[~in_layer], minlength=cells.count)) > 0
+    if np.isclose(filled / mesh.box.prod(), 1, 1e-9) and (empty := int((~has_cells).sum())):
         log.warning("mesh.grains: %d of the %d grains hold no cell", empty, cells.count)
     return mesh
 
@@ -98,7 +103,7 @@ def added_to(spec: MeshSpec, mesh: Mesh) -> Mesh:
     if spec.grains and spec.grains.count:
         mesh = _with_voronoi_grains(spec, mesh)
     return (
-        replace(mesh, orientations=rotations(spec.grains, mesh))
+        replace(mesh, orientations=rotations(spec.grains, mesh.grain_numbers, mesh.orientations))
         if spec.grains and not spec.map
         else mesh
     )

@@ -12,6 +12,7 @@ from cupymag_fx.config.schema import Config
 from cupymag_fx.errors import InputError
 from cupymag_fx.forms import energies
 from cupymag_fx.mesh.layout import Layout
+from cupymag_fx.mesh.mesh import Mesh
 from cupymag_fx.physics.clock import Clock
 from cupymag_fx.physics.derivatives.long_range import Strained, demag_by_Ms
 from cupymag_fx.physics.derivatives.states import Places, States
@@ -26,21 +27,31 @@ _STEP = 1e-4
 _STEPS_FROM_ZERO = 10.0 ** np.arange(-30, 13, 3)
 
 
-def _difference(energy: Callable[[float], np.ndarray], value: float) -> np.ndarray | None:
+def _total(mesh: Mesh, by_cell: np.ndarray) -> float:
+    return mesh.comm.allreduce(float(by_cell[mesh.is_own].sum()))
+
+
+def _difference(
+    mesh: Mesh, energy: Callable[[float], np.ndarray], value: float
+) -> np.ndarray | None:
     """None where the function is not smooth in it, as in a parameter that picks a case."""
+
+    def size(by_cell: np.ndarray) -> float:
+        return _total(mesh, np.abs(by_cell))
+
     here = energy(0.0)
     try:
         for step in [_STEP * abs(value)] if value else _STEPS_FROM_ZERO:
             ahead = energy(step) - here
-            if np.abs(ahead).sum() > 1e-6 * np.abs(here).sum():
+            if size(ahead) > 1e-6 * size(here):
                 break
         behind = here - energy(-step)
     except InputError:
         return None
-    size = np.abs(ahead).sum() + np.abs(behind).sum()
-    if not value and np.abs(ahead + behind).sum() < 1e-3 * size:  # it is even in it
+    change = size(ahead) + size(behind)
+    if not value and size(ahead + behind) < 1e-3 * change:  # it is even in it
         return 0 * here
-    is_smooth = np.abs(ahead - behind).sum() <= 0.02 * size + 1e-7 * np.abs(here).sum()
+    is_smooth = size(ahead - behind) <= 0.02 * change + 1e-7 * size(here)
     return (ahead + behind) / (2 * step) if is_smooth else None
 
 
@@ -55,9 +66,9 @@ class Derivatives:
         self._units = units
         self._field = field
         self._states = states
-        mesh = layout.mesh
+        self._mesh = mesh = layout.mesh
         self._symbols = symbols = Symbols(mesh.cell_name)
-        symbols.points = layout.magnetic.serial_points
+        symbols.points = layout.magnetic.cloud
         symbols.box = np.where(mesh.periodic, 1, 3) * mesh.box
         self._clock = Clock(symbols)
         self._places = Places(layout, symbols, self._clock)
@@ -87,7 +98,7 @@ class Derivatives:
             density = density_of(function, self._symbols, self._clock)
             return self._places.across(density, self._states, pairs)
 
-        return _difference(energy, parameter.value)
+        return _difference(self._mesh, energy, parameter.value)
 
     @cached_property
     def _strained(self) -> tuple[Strained, float]:
@@ -98,7 +109,7 @@ class Derivatives:
         layout = self._layout
         regions = np.unique(layout.phases.region)[1:].tolist()
         given = {region: config.mesh.stiffness_of(region) for region in regions}
-        crystal = Crystal(self._media_of(config), self._units, given, layout.all.serial_points)
+        crystal = Crystal(self._media_of(config), self._units, given, layout.all.cloud)
         if not crystal.is_in_numbers:
             raise InputError("sensitivities cannot go with a stiffness that varies with x")
         shapes = enumerate(config.mesh.defects, 1)
@@ -137,11 +148,13 @@ class Derivatives:
         is_own = self._media.numbers[self._layout.phases.of_cell] == parameter.material
         for index, term in enumerate(self._config.terms if key == "Ms" else ()):
             if term.takes("Ms") and "Ms" not in term.parameters:
-                more = _difference(partial(self._term, index, parameter), parameter.value)
+                more = _difference(
+                    self._mesh, partial(self._term, index, parameter), parameter.value
+                )
                 if more is None:
                     return None
                 self.maps[key] += more
-        return float(self.maps[key][is_own].sum())
+        return _total(self._mesh, self.maps[key] * is_own)
 
     def by(self, parameter: Parameter) -> float | None:
         """Ask once for each. The `maps` are whole once all have been asked for."""
@@ -154,7 +167,9 @@ class Derivatives:
         if section == "interfaces":
             found = self._of_interface(int(name), parameter)
         elif section == "terms":
-            found = _difference(partial(self._term, int(name), parameter), parameter.value)
+            found = _difference(
+                self._mesh, partial(self._term, int(name), parameter), parameter.value
+            )
         else:
             return self._of_elastic(parameter)
-        return None if found is None else float(found.sum())
+        return None if found is None else _total(self._mesh, found)

@@ -17,6 +17,7 @@ def demag_by_Ms(places: Places, Ms: np.ndarray, states: States) -> np.ndarray:
     normal part jumps as that of -M does."""
     cells = places.cells
     sides = places.share_sides
+    differs = np.ptp(Ms[places.is_magnetic])
     Ms = Ms[places.share_phases]
     volumes = np.bincount(places.shares.ravel(), cells.corner_volumes.ravel())
 
@@ -25,7 +26,7 @@ def demag_by_Ms(places: Places, Ms: np.ndarray, states: States) -> np.ndarray:
 
     excess = Ms - mean(Ms, Ms * volumes)
     normals = np.zeros((len(sides), 3))
-    if np.ptp(Ms):
+    if differs:
         areas = np.einsum("cq,cqxk->xck", cells.weights, cells.slopes)
         inward = [np.bincount(places.shares.ravel(), own.ravel()) / volumes for own in areas]
         slopes = [mean((Ms - mean(Ms, volumes)) * own, volumes) for own in inward]
@@ -55,17 +56,22 @@ class Strained:
         self._places = places
         self._states = states
         self._regions = layout.phases.region
+        self._comm = layout.comm
         magnet = places.cells
-        self._others = others = Cells(layout, np.flatnonzero(layout.cut.regions != MAGNET))
-        self._volumes = np.bincount(places.shares.ravel(), magnet.corner_volumes.ravel())
+        is_own = layout.cut.is_own
+        self._others = others = Cells(
+            layout, np.flatnonzero((layout.cut.regions != MAGNET) & is_own)
+        )
+        volumes = magnet.corner_volumes * is_own[magnet.numbers, None]
+        self._volumes = np.bincount(places.shares.ravel(), volumes.ravel())
         to_shares = gathering(places.shares, np.ones(places.shares.size), len(self._volumes))
         self._squares = np.zeros((len(self._regions), 36))
         self._at_shares = []
         self._in_others = np.zeros((others.weights.size, 6))
         for factor, state in states:
-            for cells in (own for own in (magnet, others) if len(own.numbers)):
+            for cells in (magnet, others):
                 strains = _strains(cells, state)
-                weighted = cells.weights[..., None] * strains
+                weighted = (cells.weights * is_own[cells.numbers, None])[..., None] * strains
                 by_phase = gathering(
                     cells.phases, np.full(len(strains), factor), len(self._regions)
                 )
@@ -94,4 +100,4 @@ class Strained:
             graphs = sites.lower(crystal.of_defect(region, misfit))
             E0 = crystal.strain_unit * sites.on_host(graphs, slice(None)).T
             total -= (E0 * np.einsum("nab,nb->na", C[phases[rows]], self._in_others[rows])).sum()
-        return float(total)
+        return self._comm.allreduce(float(total))

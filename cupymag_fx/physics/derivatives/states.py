@@ -64,7 +64,7 @@ class Cells:
 
     def gradient(self, values: np.ndarray) -> np.ndarray:
         """(cells, points, the derivative's axis, components)."""
-        flat = self.slopes.reshape(len(self.slopes), -1, self.nodes.shape[1])
+        flat = self.slopes.reshape(len(self.slopes), 3 * len(self.values), self.nodes.shape[1])
         return (flat @ values[self.nodes]).reshape(*self.weights.shape, 3, 3)
 
 
@@ -76,6 +76,7 @@ class Places:
         self._symbols = symbols
         self._clock = clock
         self._count = len(layout.cut.cells)
+        self.is_magnetic = layout.phases.is_magnetic
         self.cells = cells = Cells(layout, np.flatnonzero(layout.cut.regions == MAGNET))
         sides = layout.from_sides.indices[layout.from_sides.indptr[:-1]]
         sides = sides if layout.is_matching else np.arange(len(sides))

@@ -17,6 +17,7 @@ from cupymag_fx.forms import Expr, elasticity
 from cupymag_fx.forms.elasticity import MANDEL
 from cupymag_fx.kernels.scalars import parameter
 from cupymag_fx.mesh.mesh import MAGNET
+from cupymag_fx.parallel.cloud import Cloud
 from cupymag_fx.physics.media import Media
 from cupymag_fx.physics.units import Units
 
@@ -48,7 +49,7 @@ class Crystal:
         media: Media,
         units: Units,
         of_defects: Mapping[int, DefectStiffness | None],
-        points: np.ndarray,
+        points: Cloud,
     ) -> None:
         """A stiffness that varies with x is sampled at the `points`."""
         self._media = media
@@ -123,9 +124,7 @@ class Crystal:
             raise InputError(f"must be a 6 x 6 Voigt matrix or C_ijkl, not of shape {C.ufl_shape}")
         C = elasticity.full_stiffness(C) if C.ufl_shape == (6, 6) else C
         mesh = self._media.mesh
-        cells = np.flatnonzero(mesh.regions == region)
-        cells = mesh.cells[cells[:: 1 + len(cells) // 5000]]
-        sites = Sites(self._symbols, mesh.points[cells].mean(axis=1))
+        sites = Sites(self._symbols, mesh.some_corners(mesh.regions == region, 5000).mean(axis=1))
         (i, j) = np.transpose(elasticity.PAIRS)
         weights = np.outer(MANDEL, MANDEL)
         values = sites.on_host(sites.lower(C)[i, j][:, i, j] * weights, slice(None))
@@ -142,13 +141,13 @@ class Crystal:
         E0 = call(function, self._symbols, {}, self._media.axes.T * self._symbols.m)
         if E0.ufl_shape != (3, 3):
             raise InputError(f"must be a 3 x 3 tensor, not of shape {E0.ufl_shape}")
-        probe = Sites(self._symbols, self._symbols.points[:1])
+        probe = Sites(self._symbols, self._symbols.points.at(np.zeros(1, int)))
         tensor = probe.on_host(probe.lower(E0), 0, dict(zip(M, (0.36, 0.48, 0.8))))
         if np.abs(tensor - tensor.T).max() > 1e-9 * np.abs(tensor).max():
             raise InputError("must be a symmetric tensor")
         return E0
 
-    def _misfit(self, misfit: Misfit, points: np.ndarray | None = None) -> Expr:
+    def _misfit(self, misfit: Misfit, points: Cloud | None = None) -> Expr:
         """As a tensor in crystal axes."""
         given = misfit if isinstance(misfit, Function) else np.array(misfit)
         E = call(from_callable(_as_given, misfit=given), self._symbols, {}, points=points)

@@ -12,6 +12,7 @@ from cupymag_fx.backends.stencils import Matrix
 from cupymag_fx.errors import InputError
 from cupymag_fx.forms import elasticity
 from cupymag_fx.mesh import surfaces
+from cupymag_fx.parallel.collectives import anywhere, joined
 
 log = logging.getLogger(__name__)
 
@@ -26,14 +27,15 @@ class Mounting:
         self.has_pores = len(solids) < len(assembler.regions)
         mesh = layout.mesh
         self.is_open = not all(layout.mesh.periodic)
-        self._is_clamped = np.zeros(layout.all.total, bool)
+        self._is_clamped = np.zeros(layout.all.held, bool)
         is_solid = np.zeros(len(mesh.points), bool)
         is_solid[mesh.cells[np.isin(mesh.regions, list(solids))]] = True
         for name in clamped:
             facets = mesh.marks[f"surface {name}"]
-            if not is_solid[facets].all(axis=1).any():
+            if not anywhere(mesh.comm, is_solid[facets].all(axis=1)):
                 raise InputError(f"mesh.clamped: only pores touch '{name}'")
             self._is_clamped[layout.prolongation[np.unique(facets)].indices] = True
+        self._has_clamps = bool(clamped)
         # Only across periodic axes can no displacement give a mean strain, and a clamp forbids it.
         self.is_mean = np.array(
             [mesh.periodic[i] and mesh.periodic[j] and not clamped for i, j in elasticity.PAIRS]
@@ -43,7 +45,7 @@ class Mounting:
 
     def held(self, stiffness: Matrix) -> Matrix:
         """With empty rows and columns at the clamped nodes, which the solves then leave at zero."""
-        if not self._is_clamped.any():
+        if not self._has_clamps:
             return stiffness
         stiffness = stiffness.expanded()
         rows = stiffness.row_of_entry + self._assembler.layout.all.owned.start
@@ -66,7 +68,8 @@ class Mounting:
             elasticity.rhs(symbols.constant(E), symbols.test(3), identity, dx) for E in np.eye(6)
         )
         integrals = np.stack([self._assembler.vector(form, layout.all) for form in forms], axis=-1)
-        volume = layout.mesh.volumes()[np.isin(layout.mesh.regions, list(regions))].sum()
+        own = layout.mesh.own_volumes()[np.isin(layout.mesh.regions, list(regions))]
+        volume = layout.comm.allreduce(own.sum())
         walls, hollow = self._cavities
         integrals[walls] = 0  # their ∮ v n is the hole's own strain, with the other sign
         return integrals / layout.length**2, float(volume + hollow) / layout.length**3
@@ -75,8 +78,8 @@ class Mounting:
     def _cavities(self) -> tuple[np.ndarray, float]:
         """Which of this rank's nodes lie on holes that have no cells, and their volume."""
         layout = self._assembler.layout
-        nodes, volume = surfaces.cavities(layout.mesh, layout.mesh.cells)
-        is_on_wall = np.zeros(layout.all.total, bool)
+        nodes, volume = surfaces.cavities(layout.mesh)
+        is_on_wall = np.zeros(layout.all.held, bool)
         is_on_wall[layout.prolongation[nodes].indices] = True
         return is_on_wall[layout.all.owned], volume
 
@@ -85,7 +88,8 @@ class Mounting:
         cells = layout.mesh.cells[np.isin(layout.mesh.regions, list(self._solids))]
         P = layout.prolongation
         cells = P.indices[P.indptr[:-1]][cells]
-        if len(np.unique(surfaces.components(cells, layout.all.total)[cells[:, 0]])) > 1:
+        solids = surfaces.joint_components(layout.comm, cells, layout.places)
+        if len(np.unique(joined(layout.comm, np.unique(solids)))) > 1:
             log.warning(
                 "separate solids in one periodic cell share one mean strain along its periodic "
                 "axes, as if their far ends were tied. Run each alone if they should stretch freely"
@@ -98,9 +102,8 @@ class Mounting:
             return self._solids
         is_outside = np.zeros(len(mesh.points), bool)
         is_outside[surfaces.free(mesh, mesh.cells).facets] = True
-        return self._solids | (
-            pores - set(mesh.regions[is_outside[mesh.cells].sum(axis=1) >= 3].tolist())
-        )
+        outer = np.unique(mesh.regions[(is_outside[mesh.cells].sum(axis=1) >= 3) & mesh.is_own])
+        return self._solids | (pores - set(joined(mesh.comm, outer).tolist()))
 
     def traction(self, stress: np.ndarray, is_carried: np.ndarray) -> tuple[np.ndarray, float]:
         """The load σ·n on the mesh's outer faces, and the volume within them."""

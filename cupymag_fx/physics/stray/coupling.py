@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from cupymag_fx.assembly.assembler import Assembler
-from cupymag_fx.backends.blocks import BlockMatrix
 from cupymag_fx.backends.stencils import Matrix
 from cupymag_fx.config.geometry import ACCURATE, CELL_MEANS, LINEAR
 from cupymag_fx.errors import InputError
@@ -17,7 +16,7 @@ from cupymag_fx.linalg.systems import periodic_system
 from cupymag_fx.mesh.mesh import MAGNET
 from cupymag_fx.physics.long_range import Coupling
 from cupymag_fx.physics.media import Media
-from cupymag_fx.physics.recovery import Recovery, Sides, sided_charges
+from cupymag_fx.physics.recovery import Load, Recovery, Sides, sided_charges
 from cupymag_fx.physics.stray import thin_films
 from cupymag_fx.physics.stray.on_grid import GridPotential
 from cupymag_fx.physics.stray.potentials import Potential
@@ -63,13 +62,13 @@ class Magnetostatics:
         return Coupling(term, self._home, load=load)
 
     def _apart(self, potential: Potential, Ms: np.ndarray) -> Coupling:
-        regions = self._media.mesh.regions
+        regions = self._media.phases.region
 
         @functools.cache
-        def charges(some: tuple[int, ...]) -> BlockMatrix:
+        def charges(some: tuple[int, ...]) -> Load:
             return potential.charges(1.0 * np.isin(regions, some))
 
-        recovery = Recovery(self._sides, charges, potential.whole)
+        recovery = Recovery(self._sides, charges)
         term = self._term(potential.system, recovery.gradient)
         is_uniform = (Ms[regions == MAGNET] == 1).all()
         load = charges((MAGNET,)) if is_uniform else potential.charges(Ms)
@@ -87,25 +86,26 @@ class Magnetostatics:
             )
             return None
         potential = CellPotential(charges, self._home.backend)
-        regions = self._media.mesh.regions
+        regions = self._media.phases.region
         load = potential.charges(Ms)
         # Its charges hold Ms, so the field follows from the nodes' moments.
         _, rows, volumes = self._sides.sides[0]
         rows = rows + layout.all.owned.start
         nodes = self._home.nodes
-        moments = np.bincount(nodes.merged[nodes.owned], self._home.weights, layout.all.total)
-        factors = np.ones(layout.all.total)
+        moments = np.bincount(nodes.merged[nodes.owned], self._home.weights, layout.all.held)
+        factors = np.ones(layout.all.held)
         factors[rows] = volumes / moments[rows]
         factors = factors[layout.node_of_side]
 
-        def of_regions(some: tuple[int, ...]) -> BlockMatrix:
+        def of_regions(some: tuple[int, ...]) -> Load:
             if some != (MAGNET,):
                 return potential.charges(1.0 * np.isin(regions, some))
             if (Ms[regions == MAGNET] == 1).all():
                 return load
-            return replace(load, values=load.values * factors[load.columns, None])
+            own = load.matrix.expanded()
+            return Load(replace(own, values=own.values * factors[own.columns, None]), load.rows)
 
-        recovery = Recovery(self._sides, of_regions, potential.whole)
+        recovery = Recovery(self._sides, of_regions)
         term = self._term(potential.system, recovery.gradient)
         return Coupling(term, self._home, operators=potential.operators(load))
 
@@ -116,7 +116,7 @@ class Magnetostatics:
         if potential == LINEAR and all(layout.mesh.periodic):
             return self._on_the_nodes(grid, choice)
         phases = layout.phases
-        Ms = (self._media.by_phase("Ms") / self._media.host.Ms * phases.is_magnetic)[phases.of_cell]
+        Ms = self._media.by_phase("Ms") / self._media.host.Ms * phases.is_magnetic
         if layout.grid_shape and potential in (ACCURATE, CELL_MEANS):
             film = thin_films.share(hardness) * (potential == ACCURATE)
             own = GridPotential(layout, backend, Ms, potential == CELL_MEANS, film)

@@ -148,7 +148,7 @@ class NearField:
         self._sources = [_Source(own.elements) for own in sets]
         self._reaches = [own.elements.reach(self._spacing) for own in sets]
         self._sheets = [own.elements.is_sheet for own in sets]
-        self._most = max(reach.max() for reach in self._reaches)
+        self._most = max(reach.max(initial=0) for reach in self._reaches)
         farthest = np.ceil(2 * self._most / coulomb.spacing).astype(int) + 4
         self._table = coulomb.between(
             [Piece(POINT)], [Piece(POINT)], [np.arange(n) for n in farthest]
@@ -197,21 +197,27 @@ class NearField:
         exact[both] = (exact[both] + back.mT) / 2
         return exact - self._on_the_grid(self._sets[one], self._sets[other], pairs)
 
-    def half(self, one: int, other: int, columns: sparse.csr_array) -> Iterator[sparse.csr_array]:
+    def half(
+        self, one: int, other: int, count: int, columns: sparse.csr_array, places: np.ndarray
+    ) -> Iterator[sparse.csr_array]:
         """Rows of a matrix U between two sets' charges, of which U + Uᵀ is the correction.
 
-        `columns` takes the system's charges to those of the other set.
+        They are those of so many elements. `columns` takes the system's charges to those of the
+        other set, whose `places` order its elements alike on all ranks.
         """
         elements = self._sets[one].elements
         others = self._sets[other].elements
+        if not (count and len(others)):
+            yield sparse.csr_array((count * elements.charges, columns.shape[1]), dtype=np.float32)
+            return
         neighbours = _Neighbours(others, self._spacing, self._periods, self._most)
         step = _ROWS // elements.charges**2
-        for start in range(0, len(elements), step):
-            some = slice(start, start + step)
+        for start in range(0, count, step):
+            some = slice(start, min(start + step, count))
             found = neighbours.of(elements.centres[some], self._reaches[one][some])
             pairs = _Pairs(found.first + start, found.second, found.turns)
             if one == other:
-                pairs = pairs[pairs.first <= pairs.second]
+                pairs = pairs[places[pairs.first] <= places[pairs.second]]
             height = len(elements.centres[some]) * elements.charges
             if not len(pairs.first):
                 yield sparse.csr_array((height, columns.shape[1]), dtype=np.float32)

@@ -6,11 +6,14 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from cupymag_fx.backends import sharing
 from cupymag_fx.backends.blocks import BlockMatrix
-from cupymag_fx.linalg.precorrected import Precorrected
 from cupymag_fx.linalg.systems import System
 from cupymag_fx.mesh.layout import Layout
+from cupymag_fx.parallel.shards import Shard
+from cupymag_fx.physics.recovery import Load
 
 
 class Entries(NamedTuple):
@@ -27,6 +30,11 @@ def gathered(
     return Entries(*(part[is_kept] for part in parts))
 
 
+def between_charges(matrix: sparse.csr_array, rows: Shard, columns: Shard) -> BlockMatrix:
+    """This rank's rows of the sum of every rank's matrix."""
+    return sharing.at_owners(replace(BlockMatrix.of_scalars(matrix), shard=columns), rows)
+
+
 class Potential(ABC):
     system: System
 
@@ -34,48 +42,27 @@ class Potential(ABC):
         self._layout = layout
 
     @abstractmethod
-    def charges(self, Ms: np.ndarray) -> BlockMatrix:
-        """From m by side to all the system's right side, given each cell's share of Ms."""
+    def charges(self, Ms: np.ndarray) -> Load:
+        """Given each phase's share of Ms."""
 
-    @abstractmethod
-    def operators(self, charges: BlockMatrix) -> tuple[BlockMatrix, BlockMatrix]:
-        """This rank's share of the charges from the magnet's nodes, and of their transpose."""
-
-    @abstractmethod
-    def whole(self, solution: np.ndarray) -> np.ndarray: ...
-
-
-class Summed(Potential):
-    """The Coulomb energy of some charges."""
-
-    system: Precorrected
-
-    def _from_entries(self, parts: Sequence[Entries], height: int) -> BlockMatrix:
+    def _from_entries(self, parts: Sequence[Entries], charges: Shard) -> Load:
+        """Their rows are the numbers of all ranks' charges."""
         rows, columns, values = map(np.concatenate, zip(*parts))
+        shard, rows = charges.around(rows)
         order = np.argsort(rows, kind="stable")
-        starts = np.r_[0, np.cumsum(np.bincount(rows, minlength=height))]
-        mixing = np.eye(3)[:, None]
+        starts = np.r_[0, np.cumsum(np.bincount(rows, minlength=shard.held))]
         values = values.take(order, axis=0)
-        return BlockMatrix(starts, columns[order], values, mixing, len(self._layout.node_of_side))
+        width = len(self._layout.node_of_side)
+        return Load(BlockMatrix(starts, columns[order], values, np.eye(3)[:, None], width), shard)
 
-    def operators(self, charges: BlockMatrix) -> tuple[BlockMatrix, BlockMatrix]:
+    def operators(self, charges: Load) -> tuple[BlockMatrix, BlockMatrix]:
+        """This rank's share of the charges from the magnet's nodes, and of their transpose."""
         nodes = self._layout.magnetic
-        shared = self.system.shared
-
-        def from_nodes(
-            matrix: BlockMatrix, members: np.ndarray, owners: np.ndarray, count: int
-        ) -> BlockMatrix:
-            own = matrix.take(np.arange(matrix.rows), members)
-            if nodes.owners is None:
-                return own
-            return own.summed(np.arange(own.rows), owners, (own.rows, count))
-
-        load = from_nodes(charges, *nodes.own_members, nodes.count)
-        gather = shared.from_all(load.transposed())
-        if nodes.comm.size > 1:
-            load = from_nodes(shared.of_own(charges), *nodes.all_members, nodes.total)
-            load = replace(load, owned=nodes.owned)
-        return load, gather
-
-    def whole(self, solution: np.ndarray) -> np.ndarray:
-        return self.system.shared.whole(solution)
+        members, owners = nodes.own_members
+        rows = np.arange(charges.matrix.rows)
+        load = charges.matrix.expanded().take(rows, members)
+        if nodes.owners is not None:
+            load = load.summed(rows, owners, (load.rows, nodes.count))
+        gather = replace(load.transposed(), shard=charges.rows)
+        load = replace(load, shard=Shard(nodes.comm, nodes.shard.starts))
+        return sharing.at_owners(load, charges.rows), gather

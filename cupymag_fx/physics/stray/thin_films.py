@@ -6,22 +6,20 @@ exchange. So each face gains the energy of the variance of m·n over its corners
 half of the layer. It fades out where the layer is thicker than two faces are wide.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from cupymag_fx.mesh.mesh import HEX_CORNERS
-from cupymag_fx.physics.stray.potentials import Entries, gathered
+from cupymag_fx.mesh.planes import Planes
 
 _THICKEST = 3.2  # widths of a face, beyond which the term is under 0.2% of its full size
 
 
 @dataclass(frozen=True)
 class Variance:
-    nodes: np.ndarray  # each is one further charge: a component of m there
-    picks: Entries  # those charges from m
-    energy: Entries  # between them
+    charges: np.ndarray  # (faces, 4): each corner's is 3 times its side, plus the axis of its m
+    matrices: np.ndarray  # (faces, 4, 4): the energy between them
 
 
 def share(hardness: float) -> float:
@@ -29,18 +27,14 @@ def share(hardness: float) -> float:
     return float(np.clip((hardness - 0.02) / 0.04, 0, 1))
 
 
-def _runs(is_magnetic: np.ndarray, axis: int, wraps: bool, longest: int) -> np.ndarray:
-    """At each cell where a layer starts, its cells along the axis; 0 elsewhere, or if too many."""
-    widths = [(1, longest) if other == axis else (0, 0) for other in range(3)]
-    lines = np.pad(is_magnetic, widths, "wrap" if wraps else "constant").swapaxes(0, axis)
-    count = is_magnetic.shape[axis]
-    is_open = lines[1 : count + 1] & ~lines[:count]
-    runs = np.zeros(is_open.shape, int)
-    for length in range(1, longest + 1):
-        goes_on = lines[1 + length : count + 1 + length]
-        runs[is_open & ~goes_on] = length
-        is_open = is_open & goes_on
-    return runs.swapaxes(0, axis)
+def _runs(
+    planes: Planes, is_magnetic: np.ndarray, places: np.ndarray, step: np.ndarray, longest: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which of these cells start a layer of at most so many along the step, and of how many."""
+    starts = np.flatnonzero(~planes.read(is_magnetic, places, -step[None], False)[:, 0])
+    ahead = planes.read(is_magnetic, places[starts], np.outer(range(longest + 1), step), False)
+    lengths = ahead.argmin(axis=1)
+    return starts[lengths > 0], lengths[lengths > 0]
 
 
 def _face_matrices(
@@ -60,32 +54,22 @@ def _face_matrices(
 
 
 def variance(
-    Ms: np.ndarray,
-    lowest: np.ndarray,
-    corners: np.ndarray,
-    spacing: np.ndarray,
-    periodic: Sequence[bool],
-    first: int,
-) -> Variance | None:
-    """`Ms` is on the grid. Each cell has its `lowest` place, and its merged nodes in VTK's order.
-    The new charges count from `first`."""
+    planes: Planes, Ms: np.ndarray, places: np.ndarray, corners: np.ndarray, spacing: np.ndarray
+) -> Variance:
+    """Of some cells, each with its Ms, its place and its sides in VTK's order. They are all of
+    this rank's magnetic ones, and more."""
+    is_magnetic = planes.table(places, Ms > 0, False)
     keys = []
     matrices = []
     for axis, side in np.ndindex(3, 2):
         longest = int(_THICKEST * np.delete(spacing, axis).max() / spacing[axis])
-        is_magnetic = np.flip(Ms > 0, axis) if side else Ms > 0
-        runs = _runs(is_magnetic, axis, periodic[axis], min(longest, Ms.shape[axis]))
-        runs = (np.flip(runs, axis) if side else runs)[tuple(lowest.T)]
-        cells = np.flatnonzero(runs)
+        step = (1 - 2 * side) * np.eye(3, dtype=int)[axis]
+        cells, runs = _runs(
+            planes, is_magnetic, places, step, min(longest, int(planes.counts[axis]))
+        )
         is_on_face = HEX_CORNERS[:, axis] == side
         on_face = np.broadcast_to(HEX_CORNERS[is_on_face], (len(cells), 4, 3))
-        own = _face_matrices(axis, runs[cells] * spacing[axis], spacing, on_face)
-        matrices.append(own * Ms[tuple(lowest[cells].T)][:, None, None] ** 2)
+        own = _face_matrices(axis, runs * spacing[axis], spacing, on_face)
+        matrices.append(own * Ms[cells, None, None] ** 2)
         keys.append(3 * corners[cells][:, is_on_face].astype(np.int64) + axis)
-    picked, numbers = np.unique(np.concatenate(keys), return_inverse=True)
-    if not len(picked):
-        return None
-    rows = first + numbers.reshape(-1, 4)
-    picks = Entries(first + np.arange(len(picked)), picked // 3, np.eye(3)[picked % 3])
-    energy = gathered(rows[:, :, None], rows[:, None], np.concatenate(matrices))
-    return Variance(picked // 3, picks, energy)
+    return Variance(np.concatenate(keys), np.concatenate(matrices))

@@ -17,6 +17,7 @@ from cupymag_fx.files import write_atomically
 from cupymag_fx.forms import MU0
 from cupymag_fx.interchange import vtu
 from cupymag_fx.output import folder
+from cupymag_fx.parallel.collectives import largest
 from cupymag_fx.physics import Derivatives
 from cupymag_fx.ranks import on_first_rank
 from cupymag_fx.solvers.activation import Activation
@@ -72,16 +73,11 @@ def _agreed(parameter: Parameter, found: list[Any], coercivity: float, Ms: float
 
 def _write_map(engine: Engine, path: Path, maps: dict[str, np.ndarray], ending: Ending) -> None:
     readout = engine.readout
-    m, mode = (readout.spread(readout.nodes.gather(own)) for own in (ending.m, ending.mode))
-    mode /= np.linalg.norm(mode, axis=1).max()
     mesh = engine.mesh
+    mode = ending.mode / largest(mesh.comm, np.linalg.norm(ending.mode, axis=1))
+    data = {"m": readout.spread(ending.m), "mode": readout.spread(mode)}
     densities = {key: own / mesh.volumes() for key, own in maps.items()}
-    on_first_rank(
-        engine.model.backend.comm,
-        lambda: vtu.write(
-            path / folder.SENSITIVITY, mesh, {"m": m, "mode": mode}, by_cell=densities
-        ),
-    )
+    vtu.write(path / folder.SENSITIVITY, mesh, data, by_cell=densities)
 
 
 def _sensitivities(

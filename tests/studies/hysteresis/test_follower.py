@@ -65,9 +65,9 @@ def dense_spectra(sim, folder):
         with engine.method.evaluated(engine.m) as at, model.work.borrow(3, 3) as (v, product):
             images = []
             for direction in basis:
-                model.scatter(direction.reshape(-1, 3), v)
+                model.backend.write(v, direction.reshape(-1, 3))
                 model.curvature(at, v, product)
-                images.append(model.gathered(product).ravel())
+                images.append(model.backend.download(product).ravel())
         values, modes = np.linalg.eigh(basis @ np.transpose(images) / np.outer(root, root))
         yield values * model.Ms, basis.T @ modes
 
