@@ -226,10 +226,10 @@ class NearField:
             if one == other:
                 values[pairs.first == pairs.second] /= 2
             rows = (pairs.first - start)[:, None, None] * elements.charges
-            places = pairs.second[:, None, None] * others.charges
+            firsts = pairs.second[:, None, None] * others.charges
             where = np.broadcast_arrays(
                 rows + np.arange(elements.charges, dtype=np.int32)[:, None],
-                places + np.arange(others.charges, dtype=np.int32),
+                firsts + np.arange(others.charges, dtype=np.int32),
             )
             entries = values.ravel(), (where[0].ravel(), where[1].ravel())
             block = sparse.csr_array(entries, (height, columns.shape[0])) @ columns
