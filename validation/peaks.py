@@ -42,7 +42,9 @@ def peaks(case: str, cells: int, ranks: int) -> list[int]:
     with tempfile.TemporaryDirectory() as folder:
         arguments = ["-m", "mpi4py", "-m", "validation.peaks", "--run", case, str(cells), folder]
         printed = subprocess.check_output(
-            [*launcher, sys.executable, *arguments], env=environment(1), cwd=Path(__file__).parents[1]
+            [*launcher, sys.executable, *arguments],
+            env=environment(1),
+            cwd=Path(__file__).parents[1],
         )
     return json.loads(printed)
 

@@ -4,7 +4,7 @@ Each group of shapes is meshed once smaller and once larger. The slope of a resu
 group's meshed volume then carries it to the true volume.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +15,7 @@ from cupymag_fx.mesh import volumes
 from cupymag_fx.mesh.generate.hexahedra import cell_counts
 from cupymag_fx.mesh.grains.voronoi import Voronoi
 from cupymag_fx.mesh.shapes import Box, contains
+from cupymag_fx.parallel.rows import BLOCK
 
 _CURVED = 0.08  # of the change from inner to outer, for faces whose cells are cut unequally
 
@@ -91,13 +92,22 @@ def _of_shapes(spec: MeshSpec, key: str, chosen: Sequence[int], grid: "_Grid") -
 
 class _Grid:
     def __init__(self, spec: MeshSpec) -> None:
-        counts = cell_counts(spec).astype(int)
+        self._counts = cell_counts(spec).astype(int)
         self.box = Box(np.zeros(3), np.array(spec.box), spec.is_periodic)
-        self.cell = self.box.edges / counts
-        self.centroids = (np.indices(counts.tolist()).reshape(3, -1).T + 0.5) * self.cell
+        self.cell = self.box.edges / self._counts
+
+    def share(self, is_inside: Callable[[np.ndarray], np.ndarray]) -> float:
+        """Of the cells, by their centres."""
+        total = int(self._counts.prod())
+        count = 0
+        for first in range(0, total, BLOCK):
+            places = np.unravel_index(np.arange(first, min(first + BLOCK, total)), self._counts)
+            count += int(is_inside((np.column_stack(places) + 0.5) * self.cell).sum())
+        return count / total
 
     def volume(self, shape: Shape) -> float:
-        return float(contains(shape, self.centroids, self.box).sum() * self.cell.prod())
+        share = self.share(lambda points: contains(shape, points, self.box))
+        return share * float(self.box.edges.prod())
 
 
 def _of_boundaries(spec: MeshSpec, grid: _Grid) -> Group | None:
@@ -109,16 +119,17 @@ def _of_boundaries(spec: MeshSpec, grid: _Grid) -> Group | None:
         own = layer.model_copy(update={"thickness": layer.thickness + by})
         return spec.model_copy(update={"grains": grains.model_copy(update={"boundary": own})})
 
-    def share(own: MeshSpec, points: np.ndarray) -> float:
+    def in_layer(own: MeshSpec) -> Callable[[np.ndarray], np.ndarray]:
         assert own.grains
-        return float(Voronoi(own.grains, grid.box).locate(points)[1].mean())
+        voronoi = Voronoi(own.grains, grid.box)
+        return lambda points: voronoi.locate(points)[1]
 
     step = float(grid.cell[grid.box.edges.argmax()])
     variants = {"outer": thicker(step)}
     if layer.thickness > step:
         variants["inner"] = thicker(-step)
-    meshed = {name: share(own, grid.centroids) for name, own in (variants | {"": spec}).items()}
-    true = share(spec, volumes.evenly() * grid.box.edges)
+    meshed = {name: grid.share(in_layer(own)) for name, own in (variants | {"": spec}).items()}
+    true = float(in_layer(spec)(volumes.evenly() * grid.box.edges).mean())
     return Group("boundary", variants, meshed, true, _CURVED) if true else None
 
 

@@ -1,6 +1,8 @@
 """Configs drawn at random from every feature that ranks share, and what their runs must share."""
 
 import json
+from contextlib import ExitStack
+from unittest.mock import patch
 
 import h5py
 import numpy as np
@@ -25,6 +27,29 @@ TERMS = [
     {"use": "uniaxial_anisotropy", "K": {"use": "drawn.py:lopsided"}},
 ]
 STARTS = ["random", "vortex", {"use": "drawn.py:noise"}, {"use": "drawn.py:wave"}]
+
+# With these, a small mesh takes the ways of a large one.
+SIZES = {
+    "parallel.rows.BLOCK": 148,
+    "interchange.vtu.BLOCK": 148,
+    "interchange.hdf5._CHUNK_ROWS": 37,
+    "assembly.merging._CHUNK_ENTRIES": 9000,
+    "assembly.potential._CHUNK": 190,
+    "backends.stencils._CHUNK": 53,
+    "linalg.aggregation._SMALL": 60,
+    "mesh.edges._CHUNK": 211,
+    "mesh.facing._CHUNK": 31,
+    "mesh.ordering._WINDOW": 32,
+    "physics.stray.elements._CHUNK": 170,
+    "physics.stray.near_field._ROWS": 450,
+}
+
+
+def in_small_blocks():
+    stack = ExitStack()
+    for name, size in SIZES.items():
+        stack.enter_context(patch(f"cupymag_fx.{name}", size))
+    return stack
 
 
 def drawn(seed, most=14):
