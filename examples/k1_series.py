@@ -23,6 +23,7 @@ def coercivity(output, K1, shape, condition, width=2560e-9, step=200):
     # The field lies along an easy axis: [100] for K1 > 0, and [111] for K1 < 0.
     axes = [[1, 1, 1], [-1, 1, 0]] if K1 < 0 else [[1, 0, 0], [0, 1, 0]]
     config["material"] |= {"K1": K1, "axes": axes}
+    config["initial"] = [1, 0.1, 0.01]  # from a symmetric start, rounding picks the domains
     curve = {"kind": "hysteresis", "start": [step, 0, 0], "stop": [-100 * step, 0, 0], "step": step}
     config["study"].append(curve | {"stop_below": 0, "refine": step / 10})
     config |= {"solver": {"torque": 2}, "output": {"fields_every": 0, "pictures": False}}

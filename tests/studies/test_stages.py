@@ -7,7 +7,7 @@ import ufl
 from cases import MS, MU0, assert_same_table, execute, save, simulate, small, table
 
 from cupymag_fx import InputError
-from cupymag_fx.output.checkpoint import Checkpoint
+from cupymag_fx.output import checkpoint
 
 STAGES = [
     {"kind": "relax", "field": [8e4, 0, 0], "torques": False},
@@ -31,17 +31,18 @@ CASE = small(
 
 @pytest.mark.slow
 def test_a_kill_in_any_stage_resumes_to_the_same_tables(tmp_path, monkeypatch):
-    save_once, copies = Checkpoint.save, []
+    save_once = checkpoint.save
+    copies = []
 
-    def copying(checkpoint, path, *journal):
-        save_once(checkpoint, path, *journal)
-        name = f"{path.parent.name}-{len(checkpoint.rows)}"
+    def copying(path, mesh, states, record, *journal):
+        save_once(path, mesh, states, record, *journal)
+        name = f"{path.parent.name}-{len(record.rows)}"
         if name in ("0-0", "1-2", "2-2", "3-3") and copies.count(name) < 2:
             shutil.copytree(tmp_path / "whole", tmp_path / name, dirs_exist_ok=True)
             copies.append(name)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Checkpoint, "save", copying)
+        patch.setattr(checkpoint, "save", copying)
         summary = simulate(CASE).run(tmp_path / "whole")
     assert [stage["status"] for stage in summary["stages"]] == ["finished"] * 4
     assert len(set(copies)) == 4
