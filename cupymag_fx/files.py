@@ -1,6 +1,7 @@
 """Reading text as editors save it, writing without leaving half a file, and the compile cache."""
 
 import codecs
+import mmap
 import os
 import tempfile
 from collections.abc import Iterator
@@ -25,6 +26,13 @@ def read_bytes(path: Path) -> bytes:
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
+
+
+def mapped(path: Path) -> bytes | mmap.mmap:
+    """Its bytes, which stay on the disk if the system can map it."""
+    with suppress(OSError, ValueError), path.open("rb") as stream:
+        return mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
+    return read_bytes(path)
 
 
 def decode(data: bytes) -> str:

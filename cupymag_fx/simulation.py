@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -13,8 +14,6 @@ from cupymag_fx.config.functions import Function
 from cupymag_fx.config.section import validate
 from cupymag_fx.errors import InputError, RunError
 from cupymag_fx.forms.elasticity import VOIGT_SLOTS
-from cupymag_fx.mesh import pieces
-from cupymag_fx.mesh.mesh import Mesh
 from cupymag_fx.output import state_files
 from cupymag_fx.physics import Evaluation
 from cupymag_fx.ranks import on_first_rank
@@ -109,13 +108,6 @@ class Simulation:
         """Write m as .ovf, .vtu or .h5."""
         state_files.write(Path(path), self._engine.mesh, self._readout.on_mesh(self._engine.m))
 
-    def _with_whole[T](self, work: Callable[[Mesh, np.ndarray], T]) -> T:
-        """The first rank works on the whole mesh and its m."""
-        mesh = self._engine.mesh
-        whole = pieces.whole(mesh)
-        m = mesh.by_node(self._readout.on_mesh(self._engine.m))[:]
-        return on_first_rank(mesh.comm, lambda: work(whole, m))
-
     def probe(self, points: Any) -> np.ndarray:
         """m at points (3, n) or at one (3,), in metres. It is zero outside the magnet."""
         try:
@@ -124,10 +116,9 @@ class Simulation:
             wanted = np.empty(0)
         if wanted.shape[:1] != (3,) or not np.isfinite(wanted).all():
             raise InputError("the points must be finite numbers, of the shape (3, n)")
-        rows = wanted.reshape(3, -1).T
-        return self._with_whole(lambda mesh, m: state_files.probe(mesh, m, rows)).T.reshape(
-            wanted.shape
-        )
+        m = self._readout.on_mesh(self._engine.m)
+        found = state_files.probe(self._engine.mesh, m, wanted.reshape(3, -1).T)
+        return found.T.reshape(wanted.shape)
 
     def _apply(self, field: Field) -> None:
         self._engine.begin(validate(studies.Relax, {"field": field}, Path()))
@@ -205,13 +196,20 @@ class Simulation:
 
     def plot(self, path: str | Path) -> None:
         """Save a PNG of a slice through the domains."""
-        from cupymag_fx.output import domains, section
+        from cupymag_fx.output import checkpoint, domains
 
-        def draw(mesh: Mesh, m: np.ndarray) -> None:
-            own = section.of_mesh(mesh)
-            domains.draw(Path(path), own, {"": m[own.nodes]})
+        mesh = self._engine.mesh
 
-        self._with_whole(draw)
+        def draw(state: Path) -> None:
+            saved = checkpoint.load(state)
+            with saved.sections(mesh.periodic) as sections:
+                section = sections.at()
+            domains.draw(Path(path), section, {"": saved.state("m", section.nodes)})
+
+        # Through a file, so that no rank needs the whole mesh.
+        with TemporaryDirectory() as folder:
+            self.save(state := Path(folder) / "state.h5")
+            on_first_rank(mesh.comm, lambda: draw(state))
 
     def run(
         self, output: str | Path, *, resume: bool = False, overwrite: bool = False

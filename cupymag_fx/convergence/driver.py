@@ -19,7 +19,7 @@ from cupymag_fx.convergence.knobs import Settings
 from cupymag_fx.convergence.outcomes import Outcome, Result
 from cupymag_fx.errors import InputError, Interrupted, RunError, TooLarge
 from cupymag_fx.files import write_atomically
-from cupymag_fx.output import checkpoint, fields, folder, levels, state_files, table
+from cupymag_fx.output import checkpoint, fields, folder, levels, table
 from cupymag_fx.ranks import on_first_rank
 from cupymag_fx.report import page
 from cupymag_fx.studies import resuming, runner, stages
@@ -70,8 +70,9 @@ class Convergence:
         own = resuming.runs_of(self._case, run)[0][1]
 
         def write() -> None:
-            mesh = checkpoint.load(own / checkpoint.NAME, with_rows=False).mesh()
-            state_files.write(run / _FIRST, mesh, fields.magnetisation(own, 0))
+            saved = checkpoint.load(own / checkpoint.NAME, with_rows=False)
+            with fields.stored_magnetisation(own, 0) as m:
+                saved.save_with(run / _FIRST, m)
 
         on_first_rank(self._backend.comm, write)
         return (run / _FIRST).resolve()

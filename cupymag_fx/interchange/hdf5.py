@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 
 import h5py
 
-from cupymag_fx.errors import InputError
+from cupymag_fx.errors import InputError, RunError
 from cupymag_fx.files import replacing
 from cupymag_fx.parallel import rows
 from cupymag_fx.parallel.rows import Blocks, Table
@@ -81,7 +81,7 @@ def reading(path: Path) -> Iterator[Any]:
         # Through a stream, since HDF5 refuses a file that the caller has open with other flags.
         with path.open("rb") as stream, h5py.File(stream, "r") as file:
             yield file
-    except InputError:
+    except (InputError, RunError):
         raise
     except (OSError, KeyError, ValueError, RuntimeError) as error:
         raise InputError(f"{path} is damaged, or is not a saved state ({error})") from None

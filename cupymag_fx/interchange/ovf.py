@@ -1,6 +1,7 @@
 """OOMMF's vector field format on rectangular meshes, versions 1 and 2, by OOMMF's user guide."""
 
 import math
+import mmap
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +10,8 @@ import numpy as np
 
 from cupymag_fx.config.quantities import to_si
 from cupymag_fx.errors import InputError
-from cupymag_fx.files import decode, write_atomically
+from cupymag_fx.files import decode, replacing
+from cupymag_fx.parallel.rows import Blocks, Table, stream
 
 _CHECK_VALUES = {4: 1234567.0, 8: 123456789012345.0}
 _DATA = re.compile(rb"^[ \t]*#[ \t]*begin[ \t]*:[ \t]*data([^\n]*)\n", re.IGNORECASE | re.MULTILINE)
@@ -38,22 +40,21 @@ def _triple(header: dict[str, str], name: str) -> np.ndarray:
     return np.array(found)
 
 
-def _binary(body: bytes, width: int, is_first_version: bool, count: int) -> np.ndarray:
+def _binary(body: memoryview, width: int, is_first_version: bool, count: int) -> np.ndarray:
     kind = f"{'>' if is_first_version else '<'}f{width}"
     end = width * (1 + 3 * count)
     if len(body) < end:
         held = max(0, len(body) // width - 1) // 3
         raise InputError(f"it is cut short: its header claims {count} cells, and it holds {held}")
-    with np.errstate(invalid="ignore"):
-        values = np.frombuffer(body, kind, 1 + 3 * count).astype(float)
-    if values[0] != _CHECK_VALUES[width]:
-        raise InputError(f"its check value is {values[0]:g}, not {_CHECK_VALUES[width]:.0f}")
-    if not _END.match(body[end : end + 100].lstrip()):
+    values = np.frombuffer(body, kind, 1 + 3 * count)
+    if (check := values.item(0)) != _CHECK_VALUES[width]:
+        raise InputError(f"its check value is {check:g}, not {_CHECK_VALUES[width]:.0f}")
+    if not _END.match(bytes(body[end : end + 100]).lstrip()):
         raise InputError(f"no '# End: Data' follows the {count} cells that its header claims")
     return values[1:]
 
 
-def _text(body: bytes, count: int) -> np.ndarray:
+def _text(body: memoryview, count: int) -> np.ndarray:
     if not (end := _END.search(body)):
         raise InputError("it is cut short: it has no '# End: Data'")
     words = re.sub(rb"#[^\n]*", b"", body[: end.start()]).split()
@@ -65,15 +66,16 @@ def _text(body: bytes, count: int) -> np.ndarray:
         raise InputError(f"its data are not numbers ({str(error)[:100]})") from None
 
 
-def parse(data: bytes) -> CellValues:
+def parse(data: bytes | mmap.mmap) -> CellValues:
+    """Binary values are a view of the data."""
     if not re.search(rb"data[ \t]+binary", data[:100_000], re.IGNORECASE):
-        data = decode(data).encode()
+        data = decode(data[:]).encode()
     if not (first := re.match(rb"\s*#\s*OOMMF\D*(\d)", data, re.IGNORECASE)):
         raise InputError("it is not an OVF file: it does not start with '# OOMMF'")
     if not (start := _DATA.search(data)):
         raise InputError("it is cut short: it has no '# Begin: Data'")
     header = _header(decode(data[: start.start()]))
-    body = data[start.end() :]
+    body = memoryview(data)[start.end() :]
     for key, wanted in (("meshtype", "rectangular"), ("valuedim", "3"), ("segmentcount", "1")):
         if header.get(key, wanted).lower() != wanted:
             raise InputError(f"its {key} is {header[key][:40]}, and only {wanted} can be read")
@@ -96,17 +98,19 @@ def parse(data: bytes) -> CellValues:
         values = _binary(body, int(kind[1]), first[1] != b"2", math.prod(shape))
     else:
         raise InputError("its data must be text, binary 4 or binary 8")
-    if not np.isfinite(values).all():
-        raise InputError("it holds NaN or infinity")
-    return CellValues(
-        unit * lower, unit * steps, np.sign(factor) * values.reshape(*shape, 3).swapaxes(0, 2)
-    )
+    with np.errstate(invalid="ignore"):
+        if not (np.isfinite(values.min()) and np.isfinite(values.max())):
+            raise InputError("it holds NaN or infinity")
+    signed = values if factor > 0 else np.sign(factor) * values
+    return CellValues(unit * lower, unit * steps, signed.reshape(*shape, 3).swapaxes(0, 2))
 
 
-def write(path: Path, grid: CellValues) -> None:
-    counts = np.array(grid.values.shape[:3])
-    by_axis = {"min": grid.lower, "max": grid.lower + counts * grid.steps, "nodes": counts}
-    by_axis |= {"base": grid.lower + grid.steps / 2, "stepsize": grid.steps}
+def write(
+    path: Path, lower: np.ndarray, steps: np.ndarray, counts: np.ndarray, values: Table
+) -> None:
+    """`values` have a row for each cell, and x runs fastest."""
+    by_axis = {"min": lower, "max": lower + counts * steps, "nodes": counts}
+    by_axis |= {"base": lower + steps / 2, "stepsize": steps}
     lines = [
         *("OOMMF OVF 2.0", "Segment count: 1", "Begin: Segment", "Begin: Header", "Title: m"),
         *("meshtype: rectangular", "meshunit: m"),
@@ -114,6 +118,12 @@ def write(path: Path, grid: CellValues) -> None:
         *("valuedim: 3", "valuelabels: m_x m_y m_z", "valueunits: 1 1 1"),
         *("End: Header", "Begin: Data Binary 8"),
     ]
-    body = np.r_[_CHECK_VALUES[8], grid.values.swapaxes(0, 2).ravel()].astype("<f8").tobytes()
-    head = "".join(f"# {line}\n" for line in lines).encode()
-    write_atomically(path, head + body + b"\n# End: Data Binary 8\n# End: Segment\n")
+
+    def to_disk(blocks: Blocks) -> None:
+        with replacing(path) as file:
+            file.write("".join(f"# {line}\n" for line in lines).encode())
+            file.write(np.array(_CHECK_VALUES[8], "<f8").tobytes())
+            file.writelines(block.astype("<f8").tobytes() for _, _, block in blocks)
+            file.write(b"\n# End: Data Binary 8\n# End: Segment\n")
+
+    stream({"m": values}, to_disk)

@@ -15,6 +15,7 @@ MAGNET = 0  # every other region is non-magnetic
 LAYER = "volume boundary"  # the mark of the cells between grains
 FROZEN = "frozen"  # and of those whose m stays
 SPARSEST = 1000  # places in the box for each cell, beyond which cells count as no grid
+TYPICAL_CELLS = 40_000  # from which a cell size is taken
 _LEAN = 1e-5
 
 # Corners are in VTK's order, and each facet's run around it.
@@ -285,7 +286,7 @@ class Mesh:
 
     def cell_size(self) -> float:
         """The longest edge of a typical magnetic cell, averaged over edges for tetrahedra."""
-        corners = self.some_corners(self.regions == MAGNET, 40_000)
+        corners = self.some_corners(self.regions == MAGNET, TYPICAL_CELLS)
         neighbours = [1, 3, 4] if self.is_hex else [1, 2, 3]
         edges = np.linalg.norm(corners[:, neighbours] - corners[:, :1], axis=2)
         return float(np.median(edges.max(axis=1) if self.is_hex else edges.mean(axis=1)))

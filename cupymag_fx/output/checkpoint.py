@@ -18,6 +18,7 @@ from cupymag_fx.mesh import pieces
 from cupymag_fx.mesh.mesh import LAYER, Mesh
 from cupymag_fx.output.section import Sections
 from cupymag_fx.output.table import Row
+from cupymag_fx.parallel.collectives import ALONE
 from cupymag_fx.parallel.rows import Table, in_blocks, rows_of
 from cupymag_fx.ranks import on_first_rank
 
@@ -64,6 +65,34 @@ class Record:
     potential: str | None = None  # formats 1 and 2 have it in their `physics` alone
 
 
+NO_RUN = Record([], {}, {}, {})
+
+
+def _write(
+    path: Path,
+    arrays: dict[str, Table],
+    marks: list[str],
+    record: Record,
+    journal: Journal | None = None,
+    comm: Any = ALONE,
+) -> None:
+    text = {key: getattr(record, key) for key in _RECORD}
+    text["columns"] = list(record.rows[0]) if record.rows else []
+    text["marks"] = marks
+    size = len(record.rows) * len(text["columns"])
+
+    def add_rows() -> None:
+        if journal and size > max(_SHORT_TABLE, 3 * arrays["mesh/points"].shape[0]):
+            journal.sync()
+            text["journal"] = {"rows": len(record.rows), "crc32": journal.checksum}
+        else:
+            arrays["table"] = _packed(record.rows)
+
+    on_first_rank(comm, add_rows)
+    arrays["record"] = np.frombuffer(json.dumps(text).encode(), dtype=np.uint8)
+    hdf5.write(path, arrays, format=FORMAT, version=VERSION)
+
+
 def save(
     path: Path,
     mesh: Mesh,
@@ -73,26 +102,18 @@ def save(
 ) -> None:
     """`states` are m and the study's earlier ones, on the mesh's nodes. Every rank that has a
     piece of the mesh calls it, and the first has the journal."""
-    text = {key: getattr(record, key) for key in _RECORD}
-    text["columns"] = list(record.rows[0]) if record.rows else []
-    text["marks"] = list(mesh.marks)
     arrays: dict[str, Table] = {
         **{f"mesh/marks/{k}": mark for k, mark in enumerate(pieces.marks(mesh).values())},
         **{f"mesh/{name}": array for name, array in pieces.tables(mesh).items()},
         **{f"states/{name}": mesh.by_node(state) for name, state in states.items()},
     }
-    size = len(record.rows) * len(text["columns"])
+    _write(path, arrays, list(mesh.marks), record, journal, mesh.comm)
 
-    def add_rows() -> None:
-        if journal and size > max(_SHORT_TABLE, 3 * mesh.node_count):
-            journal.sync()
-            text["journal"] = {"rows": len(record.rows), "crc32": journal.checksum}
-        else:
-            arrays["table"] = _packed(record.rows)
 
-    on_first_rank(mesh.comm, add_rows)
-    arrays["record"] = np.frombuffer(json.dumps(text).encode(), dtype=np.uint8)
-    hdf5.write(path, arrays, format=FORMAT, version=VERSION)
+def _arrays_in(group: Any) -> dict[str, Table]:
+    names: list[str] = []
+    group.visit(names.append)
+    return {group[name].name[1:]: group[name] for name in names if hasattr(group[name], "shape")}
 
 
 def _from_journal(path: Path, columns: int, rows: int, crc32: int) -> np.ndarray:
@@ -129,6 +150,11 @@ class Checkpoint(Record):
             array = file["states"][name]
             return array[()] if nodes is None else rows_of(array, nodes)
 
+    def save_with(self, path: Path, m: Table) -> None:
+        """Its mesh with another state, and no rows."""
+        with hdf5.reading(self.path) as file:
+            _write(path, _arrays_in(file["mesh"]) | {"states/m": m}, self.marks, NO_RUN)
+
     @contextmanager
     def sections(self, periodic: tuple[bool, ...] = (True,) * 3) -> Iterator[Sections]:
         with hdf5.reading(self.path) as file:
@@ -136,12 +162,6 @@ class Checkpoint(Record):
             if LAYER in self.marks:
                 layer = file[f"mesh/marks/{self.marks.index(LAYER)}"]
             yield Sections(file["mesh"], layer, periodic)
-
-
-def _verify(_: str, array: Any) -> None:
-    """HDF5 compares the checksums as it reads."""
-    if hasattr(array, "shape"):
-        deque(in_blocks(array), 0)
 
 
 def load(path: Path, with_rows: bool = True) -> Checkpoint:
@@ -160,8 +180,8 @@ def load(path: Path, with_rows: bool = True) -> Checkpoint:
             table = file["table"][()]
         elif with_rows:
             table = _from_journal(path.with_name(JOURNAL), len(columns), **record["journal"])
-        for group in ("mesh", "states"):
-            file[group].visititems(_verify)
+        for array in (_arrays_in(file["mesh"]) | _arrays_in(file["states"])).values():
+            deque(in_blocks(array), 0)  # HDF5 compares the checksums as it reads
         return Checkpoint(
             path=path,
             marks=record.get("marks", []),
@@ -177,6 +197,6 @@ def seal(folder: Path) -> None:
     if not is_whole:
         saved = load(folder / NAME)
         with hdf5.reading(saved.path) as file:
-            states = {name: array[()] for name, array in file["states"].items()}
-        save(saved.path, saved.mesh(), states, saved)
+            arrays = _arrays_in(file["mesh"]) | _arrays_in(file["states"])
+            _write(saved.path, arrays, saved.marks, saved)
     (folder / JOURNAL).unlink(missing_ok=True)

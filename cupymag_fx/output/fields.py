@@ -3,8 +3,10 @@
 A kill can damage an HDF5 file that is being extended, so only the index ever is.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -45,9 +47,15 @@ def rows_with_frames(folder: Path) -> list[int]:
     return sorted(int(p.stem) for p in (folder / FOLDER).glob(FRAMES) if p.stem.isdecimal())
 
 
-def magnetisation(folder: Path, row: int, nodes: np.ndarray | None = None) -> np.ndarray:
+@contextmanager
+def stored_magnetisation(folder: Path, row: int) -> Iterator[Any]:
     with hdf5.reading(_frame(folder, row)) as file:
-        return file["m"][()] if nodes is None else rows_of(file["m"], nodes)
+        yield file["m"]
+
+
+def magnetisation(folder: Path, row: int, nodes: np.ndarray) -> np.ndarray:
+    with stored_magnetisation(folder, row) as m:
+        return rows_of(m, nodes)
 
 
 def cell_labels(mesh: Mesh, material_numbers: Sequence[int]) -> dict[str, np.ndarray]:

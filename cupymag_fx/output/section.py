@@ -121,8 +121,3 @@ class Sections:
         """Of its cells."""
         assert section.mesh.grains is not None
         return rows_of(self._arrays["orientations"], section.mesh.grains)
-
-
-def of_mesh(mesh: Mesh) -> Section:
-    """Of a whole one."""
-    return Sections(mesh.arrays, mesh.marks.get(LAYER, np.empty(0, int)), mesh.periodic).at()

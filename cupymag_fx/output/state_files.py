@@ -1,92 +1,32 @@
-"""Saved states of m, ours and other codes', as something that can be sampled anywhere."""
+"""Read and write states of m, in our files and in other codes'."""
 
-from abc import ABC, abstractmethod
-from functools import cached_property
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy
 
 from cupymag_fx.errors import InputError, blaming
-from cupymag_fx.files import read_bytes
+from cupymag_fx.files import mapped
 from cupymag_fx.interchange import ovf, vtu
 from cupymag_fx.mesh import pieces
-from cupymag_fx.mesh.locating import Locator
 from cupymag_fx.mesh.mesh import MAGNET, Mesh
 from cupymag_fx.output import checkpoint
+from cupymag_fx.output.sampling import (
+    InCheckpoint,
+    OnCells,
+    OnGrid,
+    State,
+    has_no_direction,
+    on_magnetic_cells,
+    unit_or_zero,
+)
+from cupymag_fx.parallel.rows import Rows
 from cupymag_fx.ranks import on_first_rank
 
 OVF = (".ovf", ".omf", ".ohf", ".oef", ".obf")
 VTK = (".vtu", ".vtk")
 _NAMES = ("m", "magnetization", "magnetisation", "mag", "field")
-
-
-def unit_or_zero(vectors: np.ndarray) -> np.ndarray:
-    lengths = np.hypot.reduce(vectors, axis=-1, keepdims=True)
-    return np.divide(vectors, lengths, np.zeros(vectors.shape), where=lengths > 0)
-
-
-class State(ABC):
-    lower: np.ndarray
-    upper: np.ndarray
-    cell_size: float
-
-    @abstractmethod
-    def sample(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """m in or near its magnet, and each point's distance from that magnet."""
-
-
-class OnGrid(State):
-    def __init__(self, grid: ovf.CellValues) -> None:
-        self._steps = grid.steps
-        self._m = unit_or_zero(grid.values)
-        self.lower = grid.lower
-        self.upper = grid.lower + grid.steps * self._m.shape[:3]
-        self.cell_size = grid.steps.max()
-        if not self._m.any():
-            raise InputError("it is zero everywhere")
-
-    def sample(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        places = (points - self.lower) / self._steps - 0.5
-        parts = np.moveaxis(self._m, 3, 0)
-        m = np.array(
-            [scipy.ndimage.map_coordinates(p, places.T, order=1, mode="nearest") for p in parts]
-        ).T
-        cells = np.argwhere(self._m.any(axis=3))
-        nearest = cells[scipy.spatial.KDTree(cells * self._steps).query(places * self._steps)[1]]
-        # Between opposite cells, or among empty ones, the mean has no direction.
-        is_lost = np.linalg.norm(m, axis=1) < 1e-6
-        m[is_lost] = self._m[tuple(nearest[is_lost].T)]
-        outside = np.maximum(np.abs(places - nearest) - 0.5, 0) * self._steps
-        return unit_or_zero(m), np.linalg.norm(outside, axis=1)
-
-
-class OnCells(State):
-    """Cells are magnetic where the mesh's region says so."""
-
-    def __init__(self, mesh: Mesh, m: np.ndarray) -> None:
-        self.mesh = mesh
-        self.m = m
-        self.lower = mesh.lower
-        self.upper = mesh.upper
-        if not (mesh.regions == MAGNET).any():
-            raise InputError("it is zero everywhere")
-        self.cell_size = mesh.cell_size()
-
-    @cached_property
-    def _locator(self) -> Locator:
-        return Locator(self.mesh.points, self.mesh.cells[self.mesh.regions == MAGNET])
-
-    def sample(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        try:
-            matrix, gaps = self._locator.interpolation(points)
-        except np.linalg.LinAlgError:
-            raise InputError("it has flat cells") from None
-        m = matrix @ self.m
-        is_lost = np.linalg.norm(m, axis=1) < 1e-6
-        m[is_lost] = self.m[matrix[np.flatnonzero(is_lost)].argmax(axis=1)] if is_lost.any() else 0
-        return unit_or_zero(m), gaps
 
 
 def _vector(data: Any, solids: list[int]) -> tuple[np.ndarray, bool]:
@@ -129,35 +69,54 @@ def _from_vtk(path: Path, unit: float) -> State:
 
 
 def read(path: Path, unit: float = 1.0) -> State:
-    """`unit` is that of a VTK file, which names none."""
+    """A checkpoint must have been loaded, which checks it. `unit` is that of a VTK file."""
     if path.suffix.lower() not in (*OVF, *VTK):
-        saved = checkpoint.load(path, with_rows=False)
-        return OnCells(saved.mesh(), saved.state("m"))
-    data = read_bytes(path)
+        return InCheckpoint(path)
+    data = mapped(path)
     with blaming(str(path)):
         return OnGrid(ovf.parse(data)) if path.suffix.lower() in OVF else _from_vtk(path, unit)
 
 
 def probe(mesh: Mesh, m: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Zero outside the magnet."""
+    """Zero outside the magnet. Each rank looks in its own cells."""
     places = np.where(mesh.periodic, mesh.lower + (points - mesh.lower) % mesh.box, points)
-    found, gaps = OnCells(mesh, m).sample(places)
-    return found * (gaps <= 1e-7 * mesh.box.max())[:, None]
+    own = np.zeros(points.shape), np.full(len(points), np.inf)
+    if len(cells := mesh.cells[(mesh.regions == MAGNET) & mesh.is_own]):
+        own = on_magnetic_cells(mesh.points, cells, m).sample(places)
+    found, gaps = map(np.array, zip(*mesh.comm.allgather(own)))
+    nearest = found[gaps.argmin(axis=0), np.arange(len(points))]
+    return nearest * (gaps.min(axis=0) <= 1e-7 * mesh.box.max())[:, None]
 
 
-def _at_cell_centres(mesh: Mesh, m: np.ndarray) -> ovf.CellValues:
-    counts = mesh.grid[0] if mesh.grid else np.ceil(1.5 * mesh.box / mesh.cell_size()).astype(int)
+def _write_grid_as_ovf(path: Path, mesh: Mesh, m: np.ndarray) -> None:
+    assert mesh.grid
+    counts, positions = mesh.grid
+    cells = mesh.cells[(mesh.regions == MAGNET) & mesh.is_own]
+    lowest = reduce(np.minimum, (positions[corner] for corner in cells.T))
+    numbers = np.ravel_multi_index(tuple(lowest.T), counts.tolist(), order="F")
+    order = np.argsort(numbers)
+    means = reduce(np.add, (m[corner] for corner in cells.T)) / 8
+    is_lost = has_no_direction(means)
+    means[is_lost] = m[cells[is_lost, 0]]
+    values = Rows(mesh.comm, unit_or_zero(means[order]), numbers[order], int(counts.prod()))
+    ovf.write(path, mesh.lower, mesh.box / counts, counts, values)
+
+
+def _write_resampled_as_ovf(path: Path, mesh: Mesh, m: np.ndarray) -> None:
+    counts = np.ceil(1.5 * mesh.box / mesh.cell_size()).astype(int)
     steps = mesh.box / counts
-    centres = mesh.lower + (np.indices(counts.tolist()).reshape(3, -1).T + 0.5) * steps
-    return ovf.CellValues(mesh.lower, steps, probe(mesh, m, centres).reshape(*counts, 3))
+    centres = mesh.lower + (np.indices(counts.tolist()).T.reshape(-1, 3) + 0.5) * steps
+    ovf.write(path, mesh.lower, steps, counts, probe(mesh, m, centres))
 
 
 def write(path: Path, mesh: Mesh, m: np.ndarray) -> None:
     """Every rank that has a piece of the mesh calls it."""
-    if path.suffix.lower() in OVF:
+    if path.suffix.lower() in OVF and mesh.grid:
+        _write_grid_as_ovf(path, mesh, m)
+    elif path.suffix.lower() in OVF:
         whole = pieces.whole(mesh)
         values = mesh.by_node(m)[:]
-        on_first_rank(mesh.comm, lambda: ovf.write(path, _at_cell_centres(whole, values)))
+        on_first_rank(mesh.comm, lambda: _write_resampled_as_ovf(path, whole, values))
     elif path.suffix.lower() == ".vtu":
         vtu.write(path, mesh, {"m": m})
     elif path.suffix.lower() != ".h5":
@@ -165,4 +124,4 @@ def write(path: Path, mesh: Mesh, m: np.ndarray) -> None:
     elif path.name == checkpoint.NAME:
         raise InputError(f"{path.name} is the name of a run's own file; choose another")
     else:
-        checkpoint.save(path, mesh, {"m": m}, checkpoint.Record([], {}, {}, {}))
+        checkpoint.save(path, mesh, {"m": m}, checkpoint.NO_RUN)

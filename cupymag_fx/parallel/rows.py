@@ -17,7 +17,7 @@ type Blocks = Iterator[tuple[str, int, np.ndarray]]  # an array's name, a first 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Each row is one rank's."""
+    """Each row is one rank's, or else zero."""
 
     comm: Any
     values: np.ndarray
@@ -34,7 +34,7 @@ class Rows:
 
     def _collected(self, places: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
         parts = self.comm.gather((places, values))
-        found = np.empty((count if parts else 0, *self.shape[1:]), self.dtype)
+        found = np.zeros((count if parts else 0, *self.shape[1:]), self.dtype)
         for own_places, own in parts or ():
             found[own_places] = own
         return found

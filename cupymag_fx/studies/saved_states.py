@@ -20,7 +20,7 @@ from cupymag_fx.mesh.facing import picking
 from cupymag_fx.mesh.mesh import MAGNET, Mesh, place
 from cupymag_fx.mesh.periodic import pair
 from cupymag_fx.output import checkpoint, state_files
-from cupymag_fx.output.state_files import OnCells, State
+from cupymag_fx.output.sampling import InCheckpoint, OnCells, State, unit_or_zero
 from cupymag_fx.parallel.collectives import extremes
 from cupymag_fx.ranks import from_first_rank, on_first_rank
 from cupymag_fx.studies.resuming import has_same_numbering, matching_nodes
@@ -100,7 +100,7 @@ def _interpolated(
         P = abs(pair(mesh, is_quiet=True).prolongation)
     else:
         P = picking(mesh.sides, mesh.sides.max(initial=0) + 1)
-    merged = P @ state_files.unit_or_zero(P.T @ m)  # periodic images meet halfway
+    merged = P @ unit_or_zero(P.T @ m)  # periodic images meet halfway
     return np.where(merged.any(axis=1, keepdims=True), merged, m)
 
 
@@ -115,7 +115,7 @@ def _read(path: Path, mesh: Mesh, unit: float | None) -> State:
 
 
 def on_mesh(path: Path, mesh: Mesh, spec: MeshSpec) -> np.ndarray:
-    """Each rank reads its part of a state on this very mesh. The first reads any other whole."""
+    """Each rank reads its part of a state on this very mesh. The first samples any other."""
     path = path / checkpoint.NAME if path.is_dir() else path
     if path.suffix.lower() not in (*state_files.OVF, *state_files.VTK):
         with hdf5.reading(path) as file:
@@ -129,10 +129,15 @@ def on_mesh(path: Path, mesh: Mesh, spec: MeshSpec) -> np.ndarray:
 
     def read() -> _Extent:
         held.append(state := _read(path, mesh, spec.unit))
-        nodes = len(state.m) if isinstance(state, OnCells) else None
+        nodes = state.node_count if isinstance(state, OnCells | InCheckpoint) else None
         return _Extent(state.lower, state.upper, state.cell_size, nodes)
+
+    def renumbered(whole: Mesh) -> np.ndarray:
+        if isinstance(held[0], OnCells):
+            return held[0].m[matching_nodes(held[0].mesh, whole)]
+        return saved.state("m", matching_nodes(saved.mesh(), whole))
 
     if (extent := on_first_rank(mesh.comm, read)).nodes == mesh.node_count:
         with suppress(InputError):
-            return pieces.from_whole(mesh, lambda own: held[0].m[matching_nodes(held[0].mesh, own)])
+            return pieces.from_whole(mesh, renumbered)
     return _interpolated(extent, lambda points: held[0].sample(points), mesh, spec.box)

@@ -152,7 +152,7 @@ def test_the_parser_gives_finite_values_or_an_input_error():
 )
 def test_other_codes_files(name, mean):
     grid = ovf.parse((path := SHARED / "states" / name).read_bytes())
-    m = grid.values / np.linalg.norm(grid.values, axis=3, keepdims=True)
+    m = grid.values / np.linalg.norm(grid.values.astype(float), axis=3, keepdims=True)
     np.testing.assert_allclose(m.mean(axis=(0, 1, 2)), mean, atol=1e-6)
     sim = body(size=grid.steps, box=grid.steps * m.shape[:3], initial=path)
     np.testing.assert_allclose(sim.mean_magnetization, mean, atol=5e-3)

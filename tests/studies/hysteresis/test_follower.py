@@ -56,7 +56,7 @@ def dense_spectra(sim, folder):
     root = np.repeat(model.weights.host, 2) ** 0.5
     for index, row in enumerate(table(folder)):
         engine.set_magnetisation(
-            fields.magnetisation(folder, index)[engine.readout.nodes.mesh_nodes]
+            fields.magnetisation(folder, index, engine.readout.nodes.mesh_nodes)
         )
         m = engine.state()
         frames = np.linalg.svd(m[:, None])[2][:, 1:]
