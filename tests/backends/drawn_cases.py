@@ -39,7 +39,6 @@ SIZES = {
     "linalg.aggregation._SMALL": 60,
     "mesh.edges._CHUNK": 211,
     "mesh.facing._CHUNK": 31,
-    "mesh.ordering._WINDOW": 32,
     "physics.stray.elements._CHUNK": 170,
     "physics.stray.near_field._ROWS": 450,
 }
