@@ -149,10 +149,15 @@ class BlockMatrix:
         values = self.values @ self.mixing.reshape(-1, size)
         return replace(self, values=values, mixing=np.eye(size).reshape(size, *self.block))
 
-    def read_columns(self) -> np.ndarray:
+    def read_columns(self, rows: slice) -> np.ndarray:
         is_read = np.zeros(self.width, bool)
-        is_read[self.columns] = True
+        is_read[self.columns[self.starts[rows.start] : self.starts[rows.stop]]] = True
         return is_read
+
+    def rows_outside(self, columns: slice) -> np.ndarray:
+        """Those that read any other column, in order."""
+        entries = np.flatnonzero((self.columns < columns.start) | (self.columns >= columns.stop))
+        return np.searchsorted(self.starts, entries, "right") - 1
 
     def within(self, columns: np.ndarray) -> Self:
         """For one process, with only these columns, which ascend and hold all its entries."""

@@ -19,8 +19,16 @@ def _to_halo(x: Values) -> Values:
     return x
 
 
+def _inner_rows(local: Matrix, own: slice) -> slice:
+    """The longest run of rows that read only `own` columns."""
+    outer = np.r_[-1, local.rows_outside(own), local.rows]
+    longest = np.diff(outer).argmax()
+    return slice(int(outer[longest]) + 1, int(outer[longest + 1]))
+
+
 class HaloOperator(Operator):
-    """Its kernel reads one array: lower ranks' items, this rank's own, and higher ranks'."""
+    """Inner rows read the input where it is. The others read one array, of lower ranks' items,
+    this rank's own and higher ranks', in which only what they need is filled."""
 
     def __init__(self, backend: Backend, local: Matrix, shard: Shard) -> None:
         """The `local` matrix has the columns that the shard holds."""
@@ -30,9 +38,15 @@ class HaloOperator(Operator):
         self._sent_rows = backend.indices(shard.to_owners().there(shard.copies) - shard.first)
         counts[comm.rank] = shard.count
         self._places = np.r_[0, np.cumsum(counts)]
+        own = between(self._places, comm.rank)
+        inner = _inner_rows(local, own)
+        is_read = local.read_columns(slice(0, inner.start))
+        is_read |= local.read_columns(slice(inner.stop, local.rows))
+        self._rim = backend.indices(np.flatnonzero(is_read[own]))
+        self._inner = backend.indices(np.array([inner.start, inner.stop, own.start]))
         self._use(backend, KernelOperator(backend, Storage.of(backend, local), local.mixing))
 
-    def _use(self, backend: Backend, local: Operator) -> None:
+    def _use(self, backend: Backend, local: KernelOperator) -> None:
         comm = backend.comm
         width = local.input_shape[1]
         own = between(self._places, comm.rank)
@@ -57,10 +71,10 @@ class HaloOperator(Operator):
         x = x.reshape(self.input_shape)
         steps: list[Callable[[], object]] = [
             run.ready(_to_halo, x=Indexed(x, self._sent_rows), out=self._outgoing),
-            run.ready(_to_halo, x=x, out=self._own),
+            run.ready(_to_halo, x=Indexed(x, self._rim), out=Indexed(self._own, self._rim)),
             self._exchange,
         ]
-        finish = self._local.prepare(self._input, kernel, arrays)
+        finish = self._local.prepare_split(x, self._input, self._inner, kernel, arrays)
 
         def start(*numbers: float) -> None:
             _ = run  # which holds the arrays
@@ -73,7 +87,7 @@ class HaloOperator(Operator):
 
 def operator(backend: Backend, matrix: Matrix) -> Operator:
     if matrix.shard and backend.comm.size > 1:
-        is_read = matrix.read_columns()
+        is_read = matrix.read_columns(slice(0, matrix.rows))
         is_read[matrix.shard.own] = True
         shard = matrix.shard.within(is_read)
         matrix = matrix.within(np.flatnonzero(is_read))

@@ -8,7 +8,7 @@ import numpy as np
 
 from cupymag_fx.backends.blocks import BlockMatrix
 from cupymag_fx.backends.protocol import Backend, Operator
-from cupymag_fx.backends.row_code import LOOKAHEAD, line_product, row_product
+from cupymag_fx.backends.row_code import LOOKAHEAD, choice_of_input, line_product, row_product
 from cupymag_fx.backends.stencils import ABSENT, Matrix, StencilMatrix
 from cupymag_fx.kernels.arguments import Array, Start
 from cupymag_fx.kernels.kernel import Kernel
@@ -157,11 +157,24 @@ class KernelOperator(Operator):
     def nbytes(self) -> int:
         return sum(array.nbytes for array in self._arrays.values())
 
-    def for_components(self, count: int) -> Operator:
+    def for_components(self, count: int) -> "KernelOperator":
         return KernelOperator(self._backend, self._storage, self._mixing * np.eye(count))
 
     def prepare(self, x: Array, kernel: Kernel, arrays: Sequence[Array]) -> Start:
-        own = self._arrays | {"factors": self._factors, "x": x}
+        return self._fused({"x": x}, "", "tile_end", kernel, arrays)
+
+    def prepare_split(
+        self, own: Array, held: Array, inner: Array, kernel: Kernel, arrays: Sequence[Array]
+    ) -> Start:
+        """Rows from inner[0] to inner[1] read `own`, which stands for `held` from inner[2] on."""
+        inputs = {"own": own, "held": held, "inner": inner}
+        return self._fused(inputs, *choice_of_input(self.input_shape[1]), kernel, arrays)
+
+    def _fused(
+        self, inputs: dict[str, Array], head: str, end: str, kernel: Kernel, arrays: Sequence[Array]
+    ) -> Start:
+        own = self._arrays | {"factors": self._factors} | inputs
+        line = line_product(self._mixing, self._storage.stencils, end)
         names = {np.dtype(np.int32): "int", np.dtype(np.float32): "float"}
         names[np.dtype(self._backend.real)] = "real"
         types = tuple((f"const {names[array.dtype]}", name) for name, array in own.items())
@@ -169,8 +182,8 @@ class KernelOperator(Operator):
             kernel,
             arrays=types + kernel.arrays,
             prologue=f"{self._carried}\n{kernel.prologue}",
-            row=self._code,
-            line=line_product(self._mixing, self._storage.stencils),
+            row=f"{head}{self._code}",
+            line=line and f"{{ {head}{line} }}",
             row_width=self.output_shape[1],
         )
         return self._backend.prepare(fused, self.rows, [*own.values(), *arrays])

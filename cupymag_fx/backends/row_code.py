@@ -77,8 +77,8 @@ def _sliding(runs: list[Run], stencil: np.ndarray) -> list[str]:
     return first + add_layer(2)
 
 
-def line_product(mixing: np.ndarray, stencils: Sequence[np.ndarray] | None) -> str:
-    """C for a stretch of rows at once, if the matrix acts alike on each component.
+def line_product(mixing: np.ndarray, stencils: Sequence[np.ndarray] | None, end: str) -> str:
+    """C for a stretch of rows before the `end` at once, if all components go alike.
 
     The stretch's inputs then lie side by side on each line, and SIMD runs along it.
     """
@@ -104,7 +104,7 @@ def line_product(mixing: np.ndarray, stencils: Sequence[np.ndarray] | None) -> s
         code += [
             f"if (line[3] == {number}) {{",
             "long last = i;",
-            "while (last + 1 < tile_end && rows[2 * last + 3] & 1) ++last;",
+            f"while (last + 1 < {end} && rows[2 * last + 3] & 1) ++last;",
             f"const int count = (last + 1 - i) * {width};",
             "const real* value = values + line[1];",
             f"real behind[(TILE + 1) * {width}], ahead[(TILE + 1) * {width}];",
@@ -117,6 +117,17 @@ def line_product(mixing: np.ndarray, stencils: Sequence[np.ndarray] | None) -> s
             "continue; }",
         ]
     return "\n".join(code)
+
+
+def choice_of_input(width: int) -> tuple[str, str]:
+    """C that points x at a rank's own items for its inner rows, and at those with copies for the
+    others; and the row at which that choice next changes."""
+    choice = (
+        "const int is_inner = i >= inner[0] && i < inner[1];\n"
+        f"const real* x = is_inner ? own - (long)inner[2] * {width} : held;\n"
+    )
+    change = "(is_inner ? inner[1] : i < inner[0] ? inner[0] : tile_end)"
+    return choice, f"({change} < tile_end ? {change} : tile_end)"
 
 
 def _declared(names: Sequence[str], runs: list[Run]) -> list[str]:

@@ -191,13 +191,18 @@ class StencilMatrix:
         nodes = self.row_nodes[rows], self.column_nodes[columns]
         return type(self)(self.grid, self.elements, *nodes, shard, only, self.recipes)
 
-    def read_columns(self) -> np.ndarray:
+    def read_columns(self, rows: slice) -> np.ndarray:
         reach = self.grid.reach(self.row_nodes, self.column_nodes)
         is_read = np.zeros(self.width, bool)
         for offsets in reach.offsets.T:
-            own = offsets[reach.pattern]
-            is_read[(reach.last + own)[own != ABSENT]] = True
+            own = offsets[reach.pattern[rows]]
+            is_read[(reach.last[rows] + own)[own != ABSENT]] = True
         return is_read
+
+    def rows_outside(self, columns: slice) -> np.ndarray:
+        reach = self.grid.reach(self.row_nodes, self.column_nodes)
+        first = reach.last + reach.offsets.min(axis=1, initial=0)[reach.pattern]
+        return np.flatnonzero((first < columns.start) | (reach.last >= columns.stop))
 
     def within(self, columns: np.ndarray) -> Self:
         return replace(self, column_nodes=self.column_nodes[columns], shard=None)
