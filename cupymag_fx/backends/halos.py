@@ -28,7 +28,7 @@ def _inner_rows(local: Matrix, own: slice) -> slice:
 
 class HaloOperator(Operator):
     """Inner rows read the input where it is. The others read one array, of lower ranks' items,
-    this rank's own and higher ranks', in which only what they need is filled."""
+    this rank's own and higher ranks', which is filled only where they read."""
 
     def __init__(self, backend: Backend, local: Matrix, shard: Shard) -> None:
         """The `local` matrix has the columns that the shard holds."""

@@ -167,7 +167,7 @@ class KernelOperator(Operator):
         self, own: Array, held: Array, inner: Array, kernel: Kernel, arrays: Sequence[Array]
     ) -> Start:
         """Rows from inner[0] to inner[1] read `own`, which stands for `held` from inner[2] on."""
-        inputs = {"own": own, "held": held, "inner": inner}
+        inputs = {"direct": own, "held": held, "inner": inner}
         return self._fused(inputs, *choice_of_input(self.input_shape[1]), kernel, arrays)
 
     def _fused(

@@ -124,7 +124,7 @@ def choice_of_input(width: int) -> tuple[str, str]:
     others; and the row at which that choice next changes."""
     choice = (
         "const int is_inner = i >= inner[0] && i < inner[1];\n"
-        f"const real* x = is_inner ? own - (long)inner[2] * {width} : held;\n"
+        f"const real* x = is_inner ? direct - (long)inner[2] * {width} : held;\n"
     )
     change = "(is_inner ? inner[1] : i < inner[0] ? inner[0] : tile_end)"
     return choice, f"({change} < tile_end ? {change} : tile_end)"

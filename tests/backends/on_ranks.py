@@ -9,6 +9,7 @@ from mpi4py import MPI
 sys.path.insert(0, str(Path(__file__).parent.parent))
 from drawn_cases import in_small_blocks
 from standin.device import installed
+from standin.real_compiler import compiled
 
 from cupymag_fx import Simulation
 
@@ -20,3 +21,5 @@ with in_small_blocks(), installed(comm.size) if backend == "cuda" else nullconte
         summary = Simulation.from_file(path, backend).run(folder / "ranks" / path.stem)
         assert summary["backend"] == backend
         assert device is None or device.number == comm.rank
+    if device and not comm.rank:
+        assert b"to_halo" in compiled(device.sources, "sm_80")

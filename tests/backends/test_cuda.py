@@ -8,9 +8,9 @@ import cupy
 import numpy as np
 import pytest
 from cases import ALL_KINDS, TILTED_SWEEP, assert_same_table, simulate, small, wavy
-from cupy_backends.cuda.libs import nvrtc
 from standin import traffic
 from standin.device import DeviceArray
+from standin.real_compiler import compiled
 
 from cupymag_fx import InputError
 from cupymag_fx.backends import cuda
@@ -194,22 +194,13 @@ def test_every_kernel_compiles_with_nvrtc(monkeypatch, tmp_path):
         "response_shift",
     } <= {k.name for k in kernels}
     for is_single, architecture in itertools.product((False, True), ("sm_80", "sm_90")):
-        # One program with a namespace for each kernel, since NVRTC is slow to start.
-        text = "".join(
-            f"namespace k{index} {{\n{source}\n}}\n"
-            for index, source in enumerate({cuda.source(k, is_single) for k in kernels})
-        )
         # Rows are interleaved on a device, which changes only the strides.
         assert CpuBackend.lanes == 1
-        text = text.replace('extern "C" ', "").replace("column += 1,", "column += 32,")
-        program = nvrtc.createProgram(text, "kernels.cu", [], [])
-        try:  # without the optimiser, which takes most of the time
-            nvrtc.compileProgram(program, [f"--gpu-architecture={architecture}", "-Ofc=max"])
-        except nvrtc.NVRTCError:
-            pytest.fail(nvrtc.getProgramLog(program))
-        binary = nvrtc.getCUBIN(program)
+        sources = {
+            cuda.source(k, is_single).replace("column += 1,", "column += 32,") for k in kernels
+        }
+        binary = compiled(sources, architecture)
         assert all(kernel.name.encode() in binary for kernel in kernels)
-        nvrtc.destroyProgram(program)
 
 
 @pytest.mark.skipif(gpu_count()[0], reason="this machine has a GPU")
