@@ -110,7 +110,7 @@ def test_imports_point_one_way():
     layers = re.findall(r"^\| `([\w.]+)` \|", table, re.MULTILINE)
     packages = {path.parent.name for path in (ROOT / "cupymag_fx").glob("*/__init__.py")}
     assert packages <= set(layers)
-    basics = {"errors", "files", "locks", "processes", "ranks", "spreadsheets"}
+    basics = {"errors", "files", "locks", "messages", "processes", "ranks", "spreadsheets"}
 
     def place(name):
         holders = [layer for layer in layers if f"{name}.".startswith(f"{layer}.")]

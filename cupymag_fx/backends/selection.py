@@ -1,15 +1,15 @@
 """Choose a backend by name, and say why."""
 
 import ctypes
-import logging
 import sys
 
 from cupymag_fx.backends.protocol import Backend
 from cupymag_fx.errors import InputError, suggestion
 from cupymag_fx.files import spare_libraries_a_closed_home
+from cupymag_fx.messages import Logger
 from cupymag_fx.processes import unbind_threads
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 NAMES = ("auto", "cuda", "cpu", "petsc")
 

@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import logging
 import os
 import shutil
 import subprocess
@@ -21,9 +20,10 @@ from cupymag_fx.bench import problems, report
 from cupymag_fx.config import loading
 from cupymag_fx.errors import RunError
 from cupymag_fx.mesh.build import Demand, build
+from cupymag_fx.messages import Logger
 from cupymag_fx.studies.recorder import versions
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 # How far answers may differ, in double and in single. A step's increment is solved to 2% by design.
 _AGREEMENT = {"step": (0.1, 0.1), "curve": (0.02, 0.02)}

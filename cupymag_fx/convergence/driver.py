@@ -1,7 +1,6 @@
 """Tighten the solver on the coarsest mesh, where that is cheap, and then refine the mesh."""
 
 import json
-import logging
 import math
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -19,13 +18,14 @@ from cupymag_fx.convergence.knobs import Settings
 from cupymag_fx.convergence.outcomes import Outcome, Result
 from cupymag_fx.errors import InputError, Interrupted, RunError, TooLarge
 from cupymag_fx.files import write_atomically
+from cupymag_fx.messages import Logger
 from cupymag_fx.output import checkpoint, fields, folder, levels, table
 from cupymag_fx.ranks import on_first_rank
 from cupymag_fx.report import page
 from cupymag_fx.studies import resuming, runner, stages
 from cupymag_fx.studies.engine import Engine
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 _FIRST = "first.h5"
 _MOST_TURNS = 4

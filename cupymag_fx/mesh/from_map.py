@@ -1,6 +1,5 @@
 """A grid whose cells take their material and their orientation from a measured map."""
 
-import logging
 from dataclasses import replace
 
 import numpy as np
@@ -16,8 +15,9 @@ from cupymag_fx.mesh.generate import hexahedra
 from cupymag_fx.mesh.grains import microstructure, segmenting
 from cupymag_fx.mesh.mesh import MAGNET, Mesh
 from cupymag_fx.mesh.phases import compact
+from cupymag_fx.messages import Logger
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 
 def _taken(scan: Scan, index: tuple) -> Scan:

@@ -1,6 +1,5 @@
 """Tie opposite faces whose nodes differ."""
 
-import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,8 +7,9 @@ import scipy
 from scipy import sparse
 
 from cupymag_fx.mesh.mesh import MAGNET, Mesh
+from cupymag_fx.messages import Logger
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 _NEIGHBOURS = 12
 

@@ -1,6 +1,5 @@
 """Periodicity as a sparse prolongation P from merged nodes to the mesh's nodes."""
 
-import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,8 +10,9 @@ from cupymag_fx.errors import InputError
 from cupymag_fx.mesh import nonmatching
 from cupymag_fx.mesh.mesh import Mesh
 from cupymag_fx.mesh.piece import OfNodes
+from cupymag_fx.messages import Logger
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 
 @dataclass(frozen=True, eq=False)

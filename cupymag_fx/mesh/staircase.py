@@ -1,7 +1,6 @@
 """Bodies that a grid's cells join, though their shapes lie apart."""
 
 import itertools
-import logging
 from collections import Counter
 from collections.abc import Sequence
 
@@ -11,10 +10,11 @@ from cupymag_fx.config.shapes import Shape
 from cupymag_fx.mesh.mesh import MAGNET, Mesh, place
 from cupymag_fx.mesh.planes import Lines
 from cupymag_fx.mesh.shapes import Box, contains
+from cupymag_fx.messages import Logger
 from cupymag_fx.parallel.collectives import added, joined
 from cupymag_fx.parallel.shards import ranks_of
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 _AROUND = np.array(list(itertools.product((0, 1), repeat=3)))  # a node's eight cells
 

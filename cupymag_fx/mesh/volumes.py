@@ -1,6 +1,5 @@
 """How much of each region a mesh holds, against how much its shapes ask for."""
 
-import logging
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,9 +8,10 @@ from cupymag_fx.config.geometry import MeshSpec
 from cupymag_fx.config.shapes import Shape
 from cupymag_fx.mesh.mesh import LAYER, MAGNET, Mesh
 from cupymag_fx.mesh.shapes import FILLS, Box, contains, cover_count, in_unit_shape, reach
+from cupymag_fx.messages import Logger
 from cupymag_fx.parallel.collectives import largest
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 ALLOWED = 0.02
 _SAMPLES = 50_000

@@ -4,7 +4,6 @@ Where the exchange between small cells limits the step, a pair that is stable fo
 and then one on a field whose fastest parts system (c) has slowed. docs/solvers.md gives all three.
 """
 
-import logging
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -27,13 +26,14 @@ from cupymag_fx.kernels import (
 )
 from cupymag_fx.linalg import vectors
 from cupymag_fx.linalg.chebyshev import Plan
+from cupymag_fx.messages import Logger
 from cupymag_fx.physics import Evaluation, Gradient
 from cupymag_fx.solvers.landscape import Landscape
 from cupymag_fx.solvers.motion import Course, Integrator, combination, landau_lifshitz, next_stage
 from cupymag_fx.solvers.pairs import BOGACKI_SHAMPINE, DORMAND_PRINCE, RUNGE_KUTTA, Pair
 from cupymag_fx.solvers.timeline import smooth_stretch
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 _SMALLEST_MOTION = 1e-3  # the tolerance shrinks with the motion's amplitude, down to this share
 _FILTER_PASSES = 3

@@ -1,18 +1,18 @@
 """The lowest of several paths between two stable states, and the saddle at its top."""
 
-import logging
 from dataclasses import dataclass
 
 import numpy as np
 
 from cupymag_fx.config.schema import Solver
 from cupymag_fx.errors import RunError
+from cupymag_fx.messages import Logger
 from cupymag_fx.solvers import path_guesses
 from cupymag_fx.solvers.chain import Chain, Image, Path, height, tops
 from cupymag_fx.solvers.landscape import Landscape, Watch
 from cupymag_fx.solvers.saddle import Climber
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 _SWEEPS = 80
 _STEADY = 2e-3  # of the barrier, in three sweeps

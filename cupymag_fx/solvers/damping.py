@@ -1,15 +1,14 @@
 """Relaxation by GSPM, with a frozen field and a stabiliser that grows until the step is stable."""
 
-import logging
-
 from cupymag_fx.config.schema import Solver
 from cupymag_fx.errors import RunError
 from cupymag_fx.linalg import vectors
+from cupymag_fx.messages import Logger
 from cupymag_fx.physics import Evaluation, Measurement
 from cupymag_fx.solvers.gspm import Stepper
 from cupymag_fx.solvers.landscape import Landscape, Method, Watch
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 DEFAULT_DT = 3e-12
 STABILISER = 0.5

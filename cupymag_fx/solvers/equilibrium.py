@@ -1,12 +1,12 @@
 """Find an equilibrium that is stable, by either method."""
 
-import logging
 import math
 from dataclasses import dataclass
 
 from cupymag_fx.config.schema import Solver
 from cupymag_fx.kernels import Array
 from cupymag_fx.linalg import vectors
+from cupymag_fx.messages import Logger
 from cupymag_fx.physics import Evaluation
 from cupymag_fx.solvers.damping import Damping
 from cupymag_fx.solvers.landscape import Landscape, Method, Watch
@@ -14,7 +14,7 @@ from cupymag_fx.solvers.minimizer import Minimizer
 from cupymag_fx.solvers.sphere import extent, turn
 from cupymag_fx.solvers.stability import EXACTING, Rigour, StabilityCheck
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 _MAX_ESCAPES = 100
 

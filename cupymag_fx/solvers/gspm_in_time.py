@@ -1,6 +1,5 @@
 """Dynamics by GSPM with a refreshed field. It has no error control, so it estimates and warns."""
 
-import logging
 import math
 from collections.abc import Iterable, Iterator
 
@@ -10,6 +9,7 @@ from cupymag_fx.config.schema import Solver
 from cupymag_fx.errors import RunError
 from cupymag_fx.kernels import Array, Max, Vector, dot, pointwise
 from cupymag_fx.linalg import vectors
+from cupymag_fx.messages import Logger
 from cupymag_fx.physics import Evaluation, Gradient
 from cupymag_fx.solvers import thermal
 from cupymag_fx.solvers.gspm import Stepper
@@ -17,7 +17,7 @@ from cupymag_fx.solvers.landscape import Landscape
 from cupymag_fx.solvers.motion import Course, Integrator
 from cupymag_fx.solvers.timeline import midpoint_error
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 NAME = "GSPM"
 _STABLE = 1.0

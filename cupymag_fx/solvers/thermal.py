@@ -4,7 +4,6 @@ The noise alone diffuses m on its sphere, which is the Stratonovich sense. Half 
 before and after a step of the classical Runge-Kutta method.
 """
 
-import logging
 import math
 from collections.abc import Iterable, Iterator
 
@@ -16,12 +15,13 @@ from cupymag_fx.kernels.random import normal_vector
 from cupymag_fx.kernels.scalars import apply
 from cupymag_fx.kernels.tracing import Pointwise
 from cupymag_fx.linalg import vectors
+from cupymag_fx.messages import Logger
 from cupymag_fx.physics import Evaluation, Gradient
 from cupymag_fx.solvers.landscape import Method
 from cupymag_fx.solvers.motion import Course, Integrator, next_stage
 from cupymag_fx.solvers.timeline import smooth_stretch
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 NAME = "Runge-Kutta 4 between thermal kicks"
 _SHARES = ((0.5,), (0, 0.5), (0, 0, 1), (1 / 6, 1 / 3, 1 / 3, 1 / 6))

@@ -1,6 +1,5 @@
 """A case's mesh as this rank simulates it: made anew, or taken from a checkpoint."""
 
-import logging
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -16,10 +15,11 @@ from cupymag_fx.mesh.build import Demand, build
 from cupymag_fx.mesh.generate.hexahedra import Slabs
 from cupymag_fx.mesh.mesh import FROZEN, MAGNET, SPARSEST, Mesh
 from cupymag_fx.mesh.partition import scattered
+from cupymag_fx.messages import Logger
 from cupymag_fx.output.checkpoint import Checkpoint
 from cupymag_fx.studies.resuming import has_same_numbering
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 
 @dataclass(frozen=True)

@@ -1,47 +1,18 @@
 """Input that runs, but probably not as it was meant."""
 
-import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 import numpy as np
 
 from cupymag_fx.config.schema import Config, Solver
 from cupymag_fx.mesh.mesh import MAGNET, Mesh
 from cupymag_fx.mesh.planes import Planes
+from cupymag_fx.messages import Logger
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 STEEPEST = 30.0  # degrees
 _THICK = 2.0  # exchange or wall lengths, for a layer with one m
 _COARSE_EXCHANGE = 5.0  # cells, in exchange lengths
 _COARSE_WALL = 2.0  # and in wall lengths
-
-
-class _Collector(logging.Handler):
-    def __init__(self, messages: list[str]) -> None:
-        super().__init__(logging.WARNING)
-        self._messages = messages
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if record.getMessage() not in self._messages:
-            self._messages.append(record.getMessage())
-        # With a handler in place, Python would no longer print a warning that nothing else takes.
-        others = (h for name in ("cupymag_fx", None) for h in logging.getLogger(name).handlers)
-        if logging.lastResort and all(isinstance(other, _Collector) for other in others):
-            logging.lastResort.handle(record)
-
-
-@contextmanager
-def collecting(messages: list[str]) -> Iterator[None]:
-    """Keep the warnings, for the summary and the report."""
-    logger = logging.getLogger("cupymag_fx")
-    handler = _Collector(messages)
-    logger.addHandler(handler)
-    try:
-        yield
-    finally:
-        logger.removeHandler(handler)
 
 
 def warn_of_steep_turns(angle: float, row: int, where: list[float]) -> None:

@@ -1,6 +1,5 @@
 """A CuPyMag config's sweep: GSPM under CuPyMag's stopping rules, with its files."""
 
-import logging
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -8,6 +7,7 @@ from cupymag_fx.config import studies
 from cupymag_fx.interchange.cupymag import results as cupymag
 from cupymag_fx.interchange.cupymag.config import SATURATED, CuPyMagConfig
 from cupymag_fx.mesh import pieces
+from cupymag_fx.messages import Logger
 from cupymag_fx.output.table import Row
 from cupymag_fx.physics import Evaluation, Measurement
 from cupymag_fx.ranks import on_first_rank
@@ -18,7 +18,7 @@ from cupymag_fx.studies.engine import Engine
 from cupymag_fx.studies.hysteresis.study import Hysteresis
 from cupymag_fx.studies.study import Revision
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 
 class CuPyMagSweep(Hysteresis):

@@ -1,6 +1,5 @@
 """A case set up on a backend: its mesh, its model, its first state and its solvers."""
 
-import logging
 import time
 from collections.abc import Iterable, Iterator
 from functools import cached_property
@@ -16,6 +15,7 @@ from cupymag_fx.config.studies import Dynamics, Stage
 from cupymag_fx.errors import InputError, blaming
 from cupymag_fx.mesh import volumes
 from cupymag_fx.mesh.build import Demand
+from cupymag_fx.messages import Logger, collecting
 from cupymag_fx.parallel.collectives import joined
 from cupymag_fx.physics import Evaluation, lowered, try_terms
 from cupymag_fx.ranks import largest_portion
@@ -28,9 +28,9 @@ from cupymag_fx.solvers.motion import Clock, Course, Integrator
 from cupymag_fx.solvers.thermal import Thermal
 from cupymag_fx.studies import saved_states
 from cupymag_fx.studies.basis import Basis, discretised
-from cupymag_fx.studies.cautions import collecting, warn_of_doubtful_input
+from cupymag_fx.studies.cautions import warn_of_doubtful_input
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 _LEAST_VALUES = {True: 40, False: 100}  # a node on a device, for hexahedra and for tetrahedra
 _WORK_ARRAYS = {False: 7, True: 11}  # without and with time

@@ -2,7 +2,6 @@
 
 import copy
 import json
-import logging
 import math
 import platform
 import time
@@ -20,6 +19,7 @@ from cupymag_fx.config.loading import Case
 from cupymag_fx.errors import RunError
 from cupymag_fx.files import write_atomically
 from cupymag_fx.mesh.edges import Edges
+from cupymag_fx.messages import Logger
 from cupymag_fx.output import checkpoint, fields, folder, grains, table
 from cupymag_fx.output.checkpoint import Checkpoint, Journal, Record
 from cupymag_fx.output.table import Row
@@ -31,7 +31,7 @@ from cupymag_fx.studies import resuming, settings
 from cupymag_fx.studies.cautions import warn_of_steep_turns
 from cupymag_fx.studies.study import Study
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 _WORTH_A_THREAD = 5000  # nodes
 _BRIEF = 0.25  # seconds of dynamics, whose rows can come faster than a checkpoint is written

@@ -1,6 +1,5 @@
 """Run a case's study into an output folder, so that no result is ever lost."""
 
-import logging
 import signal
 import threading
 import time
@@ -15,6 +14,7 @@ from cupymag_fx.config.geometry import ACCURATE
 from cupymag_fx.config.loading import Case
 from cupymag_fx.errors import InputError, Interrupted, RunError, blaming
 from cupymag_fx.interchange.cupymag import results as cupymag
+from cupymag_fx.messages import Logger, collecting
 from cupymag_fx.output import checkpoint, folder, grains
 from cupymag_fx.output.checkpoint import Checkpoint
 from cupymag_fx.output.progress import Progress
@@ -23,7 +23,6 @@ from cupymag_fx.ranks import on_first_rank
 from cupymag_fx.studies import resuming
 from cupymag_fx.studies.barrier import Barrier
 from cupymag_fx.studies.basis import Basis
-from cupymag_fx.studies.cautions import collecting
 from cupymag_fx.studies.cupymag import CuPyMagSweep
 from cupymag_fx.studies.dynamics import Dynamics
 from cupymag_fx.studies.engine import Engine
@@ -32,7 +31,7 @@ from cupymag_fx.studies.modes import Modes
 from cupymag_fx.studies.recorder import Recorder
 from cupymag_fx.studies.study import Relax, Revision, Study
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 
 def _study(engine: Engine, case: Case, path: Path) -> Study:

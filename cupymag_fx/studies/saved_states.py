@@ -1,7 +1,6 @@
 """Put a saved state on a mesh's nodes, or say why it does not fit."""
 
 import itertools
-import logging
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -19,13 +18,14 @@ from cupymag_fx.mesh import pieces
 from cupymag_fx.mesh.facing import picking
 from cupymag_fx.mesh.mesh import MAGNET, Mesh, place
 from cupymag_fx.mesh.periodic import pair
+from cupymag_fx.messages import Logger
 from cupymag_fx.output import checkpoint, state_files
 from cupymag_fx.output.sampling import InCheckpoint, OnCells, State, unit_or_zero
 from cupymag_fx.parallel.collectives import extremes
 from cupymag_fx.ranks import from_first_rank, on_first_rank
 from cupymag_fx.studies.resuming import has_same_numbering, matching_nodes
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 
 def _nanometres(point: np.ndarray) -> str:

@@ -1,12 +1,12 @@
 """Which solver settings each row had. A resumed run may change them."""
 
-import logging
 from typing import Any
 
 from cupymag_fx.config.schema import strictness
+from cupymag_fx.messages import Logger
 from cupymag_fx.output.table import Row
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 type Span = dict[str, Any]  # `first_row`, and `solver`, which is None where it was not recorded
 

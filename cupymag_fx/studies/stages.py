@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import logging
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -13,6 +12,7 @@ from cupymag_fx.config.loading import Case
 from cupymag_fx.config.schema import strictness
 from cupymag_fx.errors import InputError, RunError
 from cupymag_fx.files import write_atomically
+from cupymag_fx.messages import Logger
 from cupymag_fx.output import checkpoint, folder
 from cupymag_fx.ranks import on_first_rank
 from cupymag_fx.report import page
@@ -20,7 +20,7 @@ from cupymag_fx.studies import resuming, runner
 from cupymag_fx.studies.basis import Basis
 from cupymag_fx.studies.engine import Engine
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 _FINDINGS: tuple[str, ...] = (
     "coercivity",

@@ -1,6 +1,5 @@
 """What the runner needs of a study, and the simplest one."""
 
-import logging
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,13 +8,14 @@ from typing import Any
 
 from cupymag_fx.config import studies
 from cupymag_fx.kernels import Array
+from cupymag_fx.messages import Logger
 from cupymag_fx.output.table import Row
 from cupymag_fx.solvers.equilibrium import Equilibrium
 from cupymag_fx.solvers.landscape import Watch
 from cupymag_fx.solvers.motion import Clock
 from cupymag_fx.studies.engine import Engine
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,6 @@ import functools
 import io
 import itertools
 import json
-import logging
 import os
 import queue
 import subprocess
@@ -23,12 +22,13 @@ from cupymag_fx.config.quantities import to_si
 from cupymag_fx.config.studies import Dynamics
 from cupymag_fx.errors import InputError, RunError
 from cupymag_fx.files import write_atomically, writing
+from cupymag_fx.messages import Logger
 from cupymag_fx.output import checkpoint, folder, table
 from cupymag_fx.report import page
 from cupymag_fx.studies.settings import is_looser, outdated
 from cupymag_fx.studies.sweep_cases import Values, folder_name
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 TABLE = folder.SWEEP
 PLOT = "sweep.png"

@@ -2,7 +2,6 @@
 
 import hashlib
 import itertools
-import logging
 import math
 import re
 from collections.abc import Sequence
@@ -15,8 +14,9 @@ from cupymag_fx.config.material import Material
 from cupymag_fx.config.schema import Config
 from cupymag_fx.errors import InputError
 from cupymag_fx.files import UNDECODABLE
+from cupymag_fx.messages import Logger
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 MAX_CASES = 100_000
 

@@ -1,6 +1,5 @@
 """CuPyMag 0.9.1's config file, and its translation into ours."""
 
-import logging
 import math
 from typing import Annotated, Any, Literal, Self
 
@@ -10,8 +9,9 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from cupymag_fx.config.quantities import Number, Triple
 from cupymag_fx.config.section import Section, choice
 from cupymag_fx.config.studies import MAX_ROWS
+from cupymag_fx.messages import Logger
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 SATURATED = -0.95
 _ALPHA_FOR_NONE = 0.15

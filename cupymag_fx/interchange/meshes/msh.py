@@ -1,6 +1,5 @@
 """Gmsh's own files. In format 4 groups hold entities, and in format 2 each cell has its group."""
 
-import logging
 import re
 import tempfile
 from collections import defaultdict
@@ -14,8 +13,9 @@ from cupymag_fx.errors import InputError
 from cupymag_fx.files import decode, read_bytes
 from cupymag_fx.interchange.meshes import contents, through_meshio
 from cupymag_fx.mesh.generate import gmsh_session
+from cupymag_fx.messages import Logger
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 _KINDS = {"Tetrahedron": "tetra", "Hexahedron": "hexahedron", "Prism": "wedge"}
 

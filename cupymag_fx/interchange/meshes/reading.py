@@ -1,6 +1,5 @@
 """From a mesh file's contents to corner nodes, regions and grains."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -16,8 +15,9 @@ from cupymag_fx.mesh.grains import orientations
 from cupymag_fx.mesh.grains.microstructure import region_mark
 from cupymag_fx.mesh.mesh import MAGNET, Mesh
 from cupymag_fx.mesh.shapes import regions_by_centroid
+from cupymag_fx.messages import Logger
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 
 def _tagged(data: Contents, tag: int | str) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Give a mesh's cells their materials and their grains."""
 
-import logging
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,9 +13,10 @@ from cupymag_fx.mesh.grains.voronoi import Voronoi
 from cupymag_fx.mesh.mesh import LAYER, MAGNET, Mesh
 from cupymag_fx.mesh.periodic import pair
 from cupymag_fx.mesh.shapes import Box, contains
+from cupymag_fx.messages import Logger
 from cupymag_fx.parallel.collectives import anywhere
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 
 def region_mark(index: int) -> str:

@@ -1,7 +1,6 @@
 """Each grain's rotation R, which takes a vector in crystal axes to the box's."""
 
 import csv
-import logging
 import re
 from pathlib import Path
 
@@ -11,8 +10,9 @@ import scipy
 from cupymag_fx import spreadsheets
 from cupymag_fx.config.microstructure import Fibre
 from cupymag_fx.errors import InputError, suggestion
+from cupymag_fx.messages import Logger
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 _ANGLES = ("phi1", "phi", "phi2")
 _IN_RADIANS = tuple(f"{angle} rad" for angle in _ANGLES)

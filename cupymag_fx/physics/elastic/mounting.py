@@ -1,6 +1,5 @@
 """How a solid is held and loaded: its periodic, free and clamped faces."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -12,9 +11,10 @@ from cupymag_fx.backends.stencils import Matrix
 from cupymag_fx.errors import InputError
 from cupymag_fx.forms import elasticity
 from cupymag_fx.mesh import surfaces
+from cupymag_fx.messages import Logger
 from cupymag_fx.parallel.collectives import anywhere, joined
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 
 class Mounting:

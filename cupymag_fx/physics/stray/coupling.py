@@ -1,7 +1,6 @@
 """Choose the potential that suits a mesh, and couple it to m."""
 
 import functools
-import logging
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +13,7 @@ from cupymag_fx.forms import magnetostatics
 from cupymag_fx.linalg.grid import Grid
 from cupymag_fx.linalg.systems import periodic_system
 from cupymag_fx.mesh.mesh import MAGNET
+from cupymag_fx.messages import Logger
 from cupymag_fx.physics.long_range import Coupling
 from cupymag_fx.physics.media import Media
 from cupymag_fx.physics.recovery import Load, Recovery, Sides, sided_charges
@@ -24,7 +24,7 @@ from cupymag_fx.physics.stray.term import Demag
 from cupymag_fx.physics.support import AtNodes
 from cupymag_fx.physics.units import Units
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 
 def potential_matrix(assembler: Assembler) -> Matrix:

@@ -1,6 +1,5 @@
 """What sets a coercivity, and what heat leaves of it."""
 
-import logging
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,6 +15,7 @@ from cupymag_fx.errors import InputError, Interrupted, RunError
 from cupymag_fx.files import write_atomically
 from cupymag_fx.forms import MU0
 from cupymag_fx.interchange import vtu
+from cupymag_fx.messages import Logger
 from cupymag_fx.output import folder
 from cupymag_fx.parallel.collectives import largest
 from cupymag_fx.physics import Derivatives
@@ -27,7 +27,7 @@ from cupymag_fx.studies.engine import Engine
 from cupymag_fx.studies.hysteresis.figures import Figures, Undefined
 from cupymag_fx.studies.hysteresis.switches import MAIN, Switches
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 _ALIKE = 0.02  # in a logarithmic derivative
 

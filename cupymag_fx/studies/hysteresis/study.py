@@ -1,7 +1,6 @@
 """A chain of equilibria along a path of applied fields."""
 
 import copy
-import logging
 from collections.abc import Callable, Generator, Iterator
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
@@ -14,6 +13,7 @@ from cupymag_fx.config import studies
 from cupymag_fx.errors import InputError, RunError
 from cupymag_fx.forms import MU0
 from cupymag_fx.kernels import Array
+from cupymag_fx.messages import Logger
 from cupymag_fx.output.table import Row
 from cupymag_fx.physics import Evaluation, Measurement
 from cupymag_fx.solvers.equilibrium import Equilibrium
@@ -29,7 +29,7 @@ from cupymag_fx.studies.hysteresis.switches import Switches
 from cupymag_fx.studies.hysteresis.walk import LARGEST_LEAP, Walk
 from cupymag_fx.studies.study import Findings, Revision, Study
 
-log = logging.getLogger(__name__)
+log = Logger(__name__)
 
 _CLEARLY_REVERSED = 0.3  # of the mean m
 
