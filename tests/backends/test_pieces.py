@@ -48,6 +48,18 @@ def test_drawn_cases_give_one_ranks_files(backend, ranks, seeds, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("ranks", "seed"), [(2, 206), (3, 207)])
+def test_long_lines_give_one_ranks_files(ranks, seed, tmp_path):
+    """Only a grid with thousands of like rows takes its products line by line."""
+    (tmp_path / "drawn.py").write_text(FUNCTIONS)
+    path = save(tmp_path / "case.yaml", drawn(seed, most=44))
+    done = execute("run", path, "-o", tmp_path / "ranks", "--backend", "cpu", ranks=ranks)
+    assert done.returncode == 0, done.stderr[-3000:]
+    Simulation.from_file(path, "cpu").run(tmp_path / "one")
+    assert_same_files(tmp_path / "one", tmp_path / "ranks")
+
+
+@pytest.mark.slow
 def test_a_killed_rank_ends_the_run_and_fewer_resume_it(tmp_path):
     config = {
         "material": {"preset": "Fe", "alpha": 0.5},
