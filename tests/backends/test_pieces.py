@@ -48,9 +48,9 @@ def test_drawn_cases_give_one_ranks_files(backend, ranks, seeds, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("ranks", "seed"), [(2, 206), (3, 207)])
-def test_long_lines_give_one_ranks_files(ranks, seed, tmp_path):
-    """Only a grid with thousands of like rows takes its products line by line."""
+@pytest.mark.parametrize(("ranks", "seed"), [(2, 206), (2, 215), (3, 207)])
+def test_larger_grids_give_one_ranks_files(ranks, seed, tmp_path):
+    """Seeds 207 and 215 have enough like rows to take their products line by line."""
     (tmp_path / "drawn.py").write_text(FUNCTIONS)
     path = save(tmp_path / "case.yaml", drawn(seed, most=44))
     done = execute("run", path, "-o", tmp_path / "ranks", "--backend", "cpu", ranks=ranks)
