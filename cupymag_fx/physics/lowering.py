@@ -269,6 +269,7 @@ def lowered(config: Config, mesh: Mesh, potential: str, backend: Backend) -> Low
     stiffness = Stiffness(
         exchange,
         softness + (springs.total / home.total if springs else 0),
+        float(config.demag),
         diffusion,
         preconditioner,
     )

@@ -1,5 +1,6 @@
 """The solvers' `Landscape`. It holds no state of m, and never calls DOLFINx."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,6 +17,7 @@ from cupymag_fx.linalg.workspace import Workspace
 from cupymag_fx.parallel.rows import drawn
 from cupymag_fx.physics.energy import Energy
 from cupymag_fx.physics.evaluation import Evaluation, Gradient
+from cupymag_fx.physics.exchange_preconditioner import ExchangePreconditioner
 from cupymag_fx.physics.preconditioner import HessianPreconditioner
 from cupymag_fx.physics.support import AtNodes
 from cupymag_fx.physics.units import Units
@@ -32,6 +34,7 @@ class Stiffness:
 
     exchange: float  # the size of the entries of `diffusion`
     local: float
+    demag: float  # the stray field's largest curvature, which is about 1 unless it is left out
     diffusion: Diffusion
     preconditioner: Callable[[], HessianPreconditioner]  # which dynamics never needs
 
@@ -64,6 +67,9 @@ class Model:
         self.local_stiffness = stiffness.local
         self.diffusion = stiffness.diffusion
         self.is_exact = energy.is_exact
+        self._exchange_preconditioner = ExchangePreconditioner(
+            backend, stiffness.diffusion, stiffness.demag
+        )
         alpha, gamma = gyration
         precession = units.rate(gamma)
         rate = precession / (1 + alpha**2)
@@ -97,8 +103,12 @@ class Model:
     def _preconditioner(self) -> HessianPreconditioner:
         return self._stiffness.preconditioner()
 
-    def preconditioner(self, at: Evaluation) -> Preconditioner:
-        self._preconditioner.follow(at.m, tuple(h / self.Ms for h in self._energy.uniform_field))
+    def preconditioner(self, at: Evaluation, spring: float = 0.0) -> Preconditioner:
+        field = tuple(h / self.Ms for h in self._energy.uniform_field)
+        shift = self.local_stiffness + math.hypot(*field) + spring
+        if found := self._exchange_preconditioner.if_suitable(at.m, shift):
+            return found
+        self._preconditioner.follow(at.m, field, spring)
         return self._preconditioner
 
     @cached_property

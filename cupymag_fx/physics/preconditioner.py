@@ -165,8 +165,10 @@ class HessianPreconditioner:
         self._local = 1.0
         self._smoothed = self._backend.zeros((count, 3))
 
-    def follow(self, m: Array, field: tuple[float, ...]) -> None:
+    def follow(self, m: Array, field: tuple[float, ...], spring: float) -> None:
+        """Adapt to a state and its applied field, and add `spring` W to the Hessian."""
         self._m = m
+        self._spring = self._mean_Ms * spring
         self._run(_spread_of_m, m=m, w=self._home.w.value, totals=self._spread)
         self._field = tuple(self._mean_Ms * part for part in field)
         stiffness = self._local_stiffness + math.hypot(*self._field)
@@ -187,9 +189,9 @@ class HessianPreconditioner:
             symbol=self._symbol,
             moments=self._spread,
             per_volume=1 / self._home.total,
-            local=1.5 * self._local_stiffness,
+            local=1.5 * self._local_stiffness + self._spring,
             field=self._field,
-            least=self._least,
+            least=self._least + self._spring,
             scale=self._scale,
         )
         transform.inverse()

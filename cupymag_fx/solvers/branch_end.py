@@ -15,10 +15,9 @@ import numpy as np
 
 from cupymag_fx.config.schema import Solver
 from cupymag_fx.errors import RunError
-from cupymag_fx.physics import Evaluation
 from cupymag_fx.solvers.altered import Deflated
 from cupymag_fx.solvers.equilibrium import StableEquilibrator
-from cupymag_fx.solvers.landscape import Landscape, Method, Watch
+from cupymag_fx.solvers.landscape import Landscape, Method, Reversed, Watch, until_reversed
 from cupymag_fx.solvers.response import Response
 from cupymag_fx.solvers.sphere import largest_entry, unit_rows
 from cupymag_fx.solvers.stability import Rigour, StabilityCheck
@@ -30,10 +29,6 @@ _TURN = 0.02  # of a node, in the differences
 _MOST_MODES = 5
 
 type Stencil = list[tuple[float, np.ndarray]]  # factors, and this rank's share of their states
-
-
-class _Reversed(Exception):
-    pass
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,12 +71,7 @@ class BranchEnd(Method):
     def _stays(self, m: np.ndarray, field: np.ndarray, way: np.ndarray, watch: Watch) -> Any:
         """The stable state that m finds in a field, or None if it follows the field's way."""
         equilibrator = self._equilibrator
-
-        def watching(at: Evaluation) -> None:
-            watch(at)
-            if equilibrator.steps % 4 == 0 and at.state.mean_m @ way > 0.1:
-                raise _Reversed
-
+        watching = until_reversed(watch, lambda: equilibrator.steps, way, 0.1)
         self.magnet.apply_field(tuple(field))
         try:
             with self._evaluated(m) as at:
@@ -92,7 +82,7 @@ class BranchEnd(Method):
                     if value < -check.threshold:
                         found = equilibrator.escape(found.at, watching, self._mode, value, _ROUGH)
                     self._mode, self._last_mode = self._last_mode, self._mode
-        except _Reversed:
+        except Reversed:
             return None
         if found.failure:
             raise RunError(found.failure)

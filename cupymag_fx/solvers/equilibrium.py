@@ -9,8 +9,8 @@ from cupymag_fx.linalg import vectors
 from cupymag_fx.messages import Logger
 from cupymag_fx.physics import Evaluation
 from cupymag_fx.solvers.damping import Damping
+from cupymag_fx.solvers.gradient_flow import GradientFlow
 from cupymag_fx.solvers.landscape import Landscape, Method, Watch
-from cupymag_fx.solvers.minimizer import Minimizer
 from cupymag_fx.solvers.sphere import extent, turn
 from cupymag_fx.solvers.stability import EXACTING, Rigour, StabilityCheck
 
@@ -34,7 +34,7 @@ class Equilibrium:
 class StableEquilibrator(Method):
     def __init__(self, magnet: Landscape, settings: Solver) -> None:
         super().__init__(magnet, settings)
-        self._method = (Damping if settings.method == "gspm" else Minimizer)(magnet, settings)
+        self._method = (Damping if settings.method == "gspm" else GradientFlow)(magnet, settings)
         self.check = StabilityCheck(magnet, settings)
         self._last_step = 0
 
@@ -42,8 +42,12 @@ class StableEquilibrator(Method):
     def steps(self) -> int:
         return self._method.steps
 
-    def _descend(self, at: Evaluation, watch: Watch) -> Equilibrium:
-        at = self._method.relax(at, self._last_step - self.steps, watch)
+    def _descend(self, at: Evaluation, watch: Watch, origin: Array | None = None) -> Equilibrium:
+        budget = self._last_step - self.steps
+        if isinstance(self._method, GradientFlow):
+            at = self._method.relax(at, budget, watch, origin)
+        else:
+            at = self._method.relax(at, budget, watch)
         if at.state.torque <= self.goal:
             return Equilibrium(at)
         return Equilibrium(
@@ -52,12 +56,17 @@ class StableEquilibrator(Method):
             f"torque is {at.state.torque * self.magnet.Ms:.3g} A/m, not {self.settings.torque:g}",
         )
 
-    def relax(self, at: Evaluation, watch: Watch, is_alike: bool = False) -> Equilibrium:
-        """Without the check. `is_alike` says that the Hessian is nearly the last search's."""
+    def relax(
+        self, at: Evaluation, watch: Watch, is_alike: bool = False, origin: Array | None = None
+    ) -> Equilibrium:
+        """Relax without the check. `is_alike` says that the Hessian is nearly the last search's.
+
+        If m is only a prediction, `origin` is the state from which the magnet really starts.
+        """
         self._last_step = self.steps + self.settings.max_steps
         if not is_alike:
             self._method.reset()
-        return self._descend(at, watch)
+        return self._descend(at, watch, origin)
 
     def find(self, m: Array, watch: Watch) -> Equilibrium:
         with self.evaluated(m) as at:

@@ -51,6 +51,7 @@ class Follower(Method):
         self.owes_proof = False  # the last state rests on an earlier one's
         self._aside: dict[str, Any] | None = None
         self._has_new_mode = False
+        self._is_predicted = False
         self._is_smooth = False  # the last search ended on the trail, with a history worth keeping
         self._curvature = math.inf
 
@@ -102,19 +103,22 @@ class Follower(Method):
     def aim(self, field: Sequence[float]) -> None:
         """Apply a field and predict its state, unless m is already on its way there."""
         self.magnet.apply_field(field)
-        if self._trail.fields and list(field) != list(self._target or ()):
+        self._is_predicted = bool(self._trail.fields) and list(field) != list(self._target or ())
+        if self._is_predicted:
             self._trail.predict(field, self._largest_turn, self._m)
         self._target = field
         self._has_new_mode = False
 
     def correct(self, watch: Watch) -> Equilibrium:
-        """The nearest equilibrium, which may be a saddle."""
+        """Find the equilibrium to which the last state relaxes, which may be a saddle."""
         assert self._target
         step = math.dist(self._target, self._trail.fields[0]) if self._trail.fields else math.inf
         # The minimiser's model of the Hessian holds while the field changes that little.
         is_alike = self._is_smooth and step < 0.2 * self._curvature * self.magnet.Ms
         self._is_smooth = False
-        return self._equilibrator.relax(self.accurately(self._m, self._gradient), watch, is_alike)
+        origin = self._trail.last if self._is_predicted else None
+        at = self.accurately(self._m, self._gradient)
+        return self._equilibrator.relax(at, watch, is_alike, origin)
 
     def _has_left(self, m: Array, field: Sequence[float]) -> bool:
         return not self._trail.fields or self._trail.miss(field, self._largest_turn, m) > _LEAP

@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Protocol
 
+import numpy as np
+
 from cupymag_fx.backends.protocol import Backend
 from cupymag_fx.config.schema import Solver
 from cupymag_fx.kernels import Array, Launcher
@@ -16,9 +18,30 @@ from cupymag_fx.physics import Evaluation, Gradient
 # How a solver reports its progress, and gives its caller the chance to save m or to stop.
 type Watch = Callable[[Evaluation], None]
 
+_STEPS_BETWEEN_LOOKS = 4  # at the mean m, since each look waits for the backend
+
 
 def ignore(_: Evaluation) -> None:
     pass
+
+
+class Reversed(Exception):
+    """A relaxation has carried the mean m as far as its caller needed to see."""
+
+
+def until_reversed(watch: Watch, steps: Callable[[], int], way: np.ndarray, least: float) -> Watch:
+    """Return a watch that raises `Reversed` once the mean m along `way` exceeds `least`."""
+    due = 0
+
+    def watching(at: Evaluation) -> None:
+        nonlocal due
+        watch(at)
+        if steps() >= due:
+            due = steps() + _STEPS_BETWEEN_LOOKS
+            if at.state.mean_m @ way > least:
+                raise Reversed
+
+    return watching
 
 
 class Landscape(Protocol):
@@ -57,8 +80,8 @@ class Landscape(Protocol):
     def curvature(self, at: Evaluation, v: Array, out: Array, reduction: float = ...) -> None:
         """The Hessian times a tangent v, with solves that cut their residuals by `reduction`."""
 
-    def preconditioner(self, at: Evaluation) -> Preconditioner:
-        """An approximate inverse of the Hessian, which lasts until the next is asked for."""
+    def preconditioner(self, at: Evaluation, spring: float = ...) -> Preconditioner:
+        """Return an approximate inverse of the Hessian plus `spring` W, until the next call."""
 
     def random_load(self, m: Array, out: Array) -> None:
         """Gaussian and tangent, with the variance w; always the same, on any backend and ranks."""

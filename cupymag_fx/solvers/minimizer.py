@@ -1,12 +1,18 @@
-"""Preconditioned L-BFGS on the unit spheres, with a cap on each step's rotation.
+"""Preconditioned L-BFGS on the unit spheres, for the energy and a spring that ties m to an anchor.
 
-Steps are judged by slopes, which keep their digits long after energy differences lose theirs.
+It minimises E(m) + (μ/2) Σ w |m - anchor|², whose tangential gradient is called the residual. No
+node turns by more than `solver.max_rotation` in a step. Steps are judged by slopes, which keep
+their digits long after differences of the energy lose theirs.
+
+Without a spring this finds some minimum, which need not be the one in whose basin m lies.
+`solvers.gradient_flow` finds that one.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,218 +32,208 @@ from cupymag_fx.kernels import (
     unit,
     where,
 )
-from cupymag_fx.kernels.tracing import Pointwise
+from cupymag_fx.linalg import vectors
 from cupymag_fx.physics import Evaluation
+from cupymag_fx.solvers import lbfgs
 from cupymag_fx.solvers.landscape import Landscape, Method, Watch
 from cupymag_fx.solvers.sphere import extent
 
-_DEEP, _SHALLOW = 16, 8  # steps in the history
-_LARGE = 1e6  # nodes, above which memory counts for more than a tenth of the steps
 _BACKTRACKS = 8
-_INDEPENDENT = 1e-3  # the least eigenvalue of the steps' products, scaled to a unit diagonal
-
-
-def _on_history(function: Callable[..., Any]) -> Pointwise:
-    """The history is single precision, which is ample for differences and halves its traffic."""
-    return Pointwise(function, dict.fromkeys(("S", "Y", "s", "y"), np.float32))
-
-
-# These see each component as an item of its own, so that many arrays stream by in SIMD vectors.
-@_on_history
-def _lbfgs_first_loop(g: Real, Y: Values, alpha: Values) -> Real:
-    return g - alpha @ Y
-
-
-@_on_history
-def _lbfgs_dots(Y: Values, z: Real) -> Sum:
-    return Sum(Y * z)
-
-
-@_on_history
-def _lbfgs_second_loop(z: Real, S: Values, yz: Values, shares: Values) -> Results:
-    """The recursion is linear in the products y_i·z, which thus need not leave the device."""
-    return {"z": z + (shares.reshape(len(S), -1) @ np.r_[1, yz]) @ S}
-
-
-@_on_history
-def _lbfgs_remember(m: Real, old_m: Real, g: Real, old_g: Real) -> Results:
-    return {"s": m - old_m, "y": g - old_g}
 
 
 @pointwise
-def _lbfgs_project(r: Vector, m: Vector) -> Results:
-    return {"r": tangent_part(r, m)}
+def _residual(m: Vector, g: Vector, anchor: Vector, w: Real, spring: Real) -> Vector:
+    return g + spring * w * tangent_part(m - anchor, m)
 
 
 @pointwise
-def _lbfgs_direction(z: Vector, m: Vector, g: Vector) -> Results:
+def _direction(z: Vector, m: Vector, r: Vector) -> Results:
     d = -tangent_part(z, m)
-    return {"d": d, **extent(d, g)}
-
-
-def _step(along: Values, wanted: Real, max_rotation: Real) -> Real:
-    """Zero for a direction that does not lead downhill."""
-    longest = max_rotation * along[1] ** -0.5
-    return where(along[0] < 0, where(longest < wanted, longest, wanted), 0)
+    return {"d": d, **extent(d, r)}
 
 
 @pointwise
-def _lbfgs_try(
-    m: Vector, g: Vector, d: Vector, along: Values, wanted: Real, max_rotation: Real
+def _along_direction(m: Vector, d: Vector, along: Values, wanted: Real, longest: Real) -> Vector:
+    """Turn m by the wanted multiple of d, but no node by more than `longest`, and never uphill."""
+    most = longest * along[1] ** -0.5
+    return unit(m + where(along[0] < 0, where(most < wanted, most, wanted), 0) * d)
+
+
+@pointwise
+def _first_try(
+    m: Vector, g: Vector, d: Vector, along: Values, wanted: Real, longest: Real
 ) -> Results:
-    return {"m": unit(m + _step(along, wanted, max_rotation) * d), "old_m": m, "old_g": g}
+    return {"m": _along_direction(m, d, along, wanted, longest), "old_m": m, "old_g": g}
 
 
 @pointwise
-def _lbfgs_backtrack(old_m: Vector, step: Real, d: Vector) -> Vector:
+def _backtrack(old_m: Vector, step: Real, d: Vector) -> Vector:
     return unit(old_m + step * d)
 
 
 @pointwise
-def _lbfgs_slopes(m: Vector, old_m: Vector, g: Vector, old_g: Vector, w: Real) -> Results:
-    squared = dot(g, g) / w
-    slopes = [dot(m - old_m, old_g), dot(m - old_m, g)]
-    return {"sums": Sum([*slopes, squared]), "torque": Max(squared / w)}
+def _move(m: Vector, g: Vector, target: Vector) -> Results:
+    return {"m": target, "old_m": m, "old_g": g}
+
+
+@pointwise
+def _measure_step(
+    m: Vector, old_m: Vector, g: Vector, old_g: Vector, anchor: Vector, w: Real, spring: Real
+) -> Results:
+    old_r = _residual(old_m, old_g, anchor, w, spring)
+    r = _residual(m, g, anchor, w, spring)
+    sums = [dot(m - old_m, old_r), dot(m - old_m, r), dot(g, g) / w]
+    squares = [dot(v, v) for v in (g / w, r / w, m - anchor)]
+    return {"r": r, "sums": Sum(sums), "squares": Max(squares)}
 
 
 @dataclass(frozen=True)
-class _Trial:
+class Iterate:
+    """A state of the search, with the few numbers on which its decisions rest."""
+
     at: Evaluation
-    step: float
-    before: float  # the slopes along the step, at its two ends
-    after: float
-    sg: np.ndarray  # s_i·g
+    spring: float  # μ
     rms_torque: float
-    torque: float
+    torque: float  # the largest of any node, as are the next two
+    residual: float
+    distance: float  # from the anchor
+    is_concave: bool = False  # the step that led here found a negative curvature
+    next_step: float = 1.0  # as a multiple of the direction
+
+
+class SearchArrays(NamedTuple):
+    """The work arrays of one search."""
+
+    anchor: Array
+    target: Array  # where `move` goes, and where `correct` leaves its result
+    r: Array
+    d: Array
+    old_m: Array
+    old_g: Array
+
+
+class _Slopes(NamedTuple):
+    """Those of a step at its two ends, and the square of its direction's largest length."""
+
+    before: float
+    after: float
+    squared_length: float
 
 
 class Minimizer(Method):
+    """`relax` runs a whole search. Within `searching`, a caller may take its steps one by one."""
+
     def __init__(self, magnet: Landscape, settings: Solver) -> None:
         super().__init__(magnet, settings)
-        nodes = len(magnet.weights.host)
+        weights = magnet.weights.host
+        depth = lbfgs.depth_for(magnet.backend.comm.allreduce(len(weights)))
         self.steps = 0
-        is_large = magnet.backend.comm.allreduce(nodes) > _LARGE
-        self._depth = depth = _SHALLOW if is_large else _DEEP
-        self._S, self._Y = (
-            [magnet.backend.zeros((3 * nodes, 1), np.float32) for _ in range(depth)] for _ in "SY"
-        )
-        self._sums = Shared(magnet.backend, depth + 6)
-        self._along, self._slopes, self._dots = self._sums.split(2, 4, depth)
-        self._views: dict[int, tuple[Array, Array]] = {}
-        self._slots: list[int] = []  # oldest first
-        self._sy = np.zeros((depth, depth))  # s_i·y_j, for i no newer than j
-        self._sg = np.zeros(depth)
-
-    def _flat(self, array: Array) -> Array:
-        if id(array) not in self._views:
-            self._views[id(array)] = array, array.reshape(-1, 1)
-        return self._views[id(array)][1]
+        self._history = lbfgs.History(magnet.backend, weights, depth)
+        self._sums = Shared(magnet.backend, 8 + 3 * depth)
+        self._along, self._measured, self._products = self._sums.split(2, 6, 3 * depth)
 
     def reset(self) -> None:
         """Forget the history, which otherwise serves the next search too."""
-        self._slots.clear()
-        self._sy[:] = 0
-        self._sg[:] = 0
+        self._history.clear()
 
-    def _restart_from(self, at: Evaluation) -> None:
-        """From a gradient that no step of ours led to."""
-        if self._slots:
-            self._sg = self.run(_lbfgs_dots, Y=self._S, z=self._flat(at.gradient.tangential)).read()
+    @contextmanager
+    def searching(self) -> Iterator[SearchArrays]:
+        """Borrow the arrays of a search."""
+        with self.magnet.work.borrow(*[3] * len(SearchArrays._fields)) as arrays:
+            yield SearchArrays(*arrays)
 
-    def _coefficients(self) -> tuple[np.ndarray, np.ndarray]:
-        """Those of the first loop, and the second's as a matrix on (1, y_i·z).
+    def _evaluated(
+        self, arrays: SearchArrays, last: Iterate, spring: float
+    ) -> tuple[Iterate, _Slopes, np.ndarray]:
+        """Evaluate the m that a step has left, and read back all that is known of that step."""
+        # Where accuracy is cheap it is kept, since noise breaks a state's symmetry.
+        error = 0.01 * max(last.rms_torque, 0.03 * self.goal) * (not self.magnet.is_exact)
+        at = self.magnet.evaluate(last.at.m, error, last.at.gradient)
+        pair = {"m": at.m, "g": at.gradient.tangential}
+        pair |= {"old_m": arrays.old_m, "old_g": arrays.old_g}
+        tie = {"anchor": arrays.anchor, "w": self.w, "spring": spring}
+        self.run(_measure_step, **pair, **tie, r=arrays.r, totals=self._measured)
+        self._history.record(pair, arrays.r, self._products)
+        sums, squares, products = np.split(self._sums.read(), [5, 8])
+        _, squared_length, before, after, squared_torque = sums.tolist()
+        if not math.isfinite(squared_torque):
+            self._history.erase()
+            _ = at.state  # raises, and names the cause
+        rms_torque = math.sqrt(squared_torque / self.magnet.volume)
+        now = Iterate(at, spring, rms_torque, *np.sqrt(squares).tolist())
+        return now, _Slopes(before, after, squared_length), products
 
-        Each loop is a substitution in the triangle of s_i·y_j. Where that completes to a positive
-        matrix, the block update meets all the secants at once, and is as good as CG.
-        """
-        slots = np.array(self._slots, dtype=int)
-        used = slots[:, None], slots
-        triangle = np.triu(self._sy[used])
-        whole = triangle + np.triu(triangle, 1).T
-        scale = triangle.diagonal() ** -0.5
-        is_block = np.linalg.eigvalsh(whole * np.outer(scale, scale)).min(initial=1) > _INDEPENDENT
-        inverse = np.zeros_like(self._sy)
-        inverse[used] = np.linalg.inv(whole if is_block else triangle)
-        alpha = inverse @ self._sg
-        first = alpha if is_block else (self._sy.diagonal() * alpha) @ inverse
-        return alpha, np.concatenate([[first], -inverse]).T
+    def _find_direction(self, arrays: SearchArrays, now: Iterate) -> None:
+        m = now.at.m
+        precondition = self.magnet.preconditioner(now.at, now.spring)
+        self._history.solve(m, arrays.r, now.spring, precondition, arrays.d, arrays.target)
+        self.run(_direction, z=arrays.target, m=m, r=arrays.r, d=arrays.d, totals=self._along)
 
-    def _find_direction(self, at: Evaluation, d: Array, z: Array) -> None:
-        """The two-loop recursion, with each loop's vector work done in one pass."""
-        run = self.run
-        m = at.m
-        g = at.gradient.tangential
-        alpha, shares = self._coefficients()
-        flat = self._flat
-        run(_lbfgs_first_loop, g=flat(g), Y=self._Y, alpha=tuple(alpha.tolist()), out=flat(d))
-        run(_lbfgs_project, r=d, m=m)
-        self.magnet.preconditioner(at)(d, z)
-        yz = run(_lbfgs_dots, Y=self._Y, z=flat(z))
-        run(_lbfgs_second_loop, z=flat(z), S=self._S, yz=yz, shares=tuple(shares.ravel().tolist()))
-        run(_lbfgs_direction, z=z, m=m, g=g, d=d, totals=self._along)
-
-    def _search(
-        self, at: Evaluation, d: Array, pair: dict[str, Array], wanted: float, error: float
-    ) -> _Trial:
-        """Move along d, shortening the step while it would raise the energy."""
-        run = self.run
-        cap = self.settings.max_rotation
+    def step(self, arrays: SearchArrays, last: Iterate) -> Iterate:
+        """Take one L-BFGS step, which is shortened while it would raise the objective."""
+        self.steps += 1
+        self._find_direction(arrays, last)
+        m = last.at.m
+        longest = self.settings.max_rotation
+        line = {"d": arrays.d, "along": self._along, "wanted": last.next_step, "longest": longest}
+        saved = {"old_m": arrays.old_m, "old_g": arrays.old_g}
+        self.run(_first_try, m=m, g=last.at.gradient.tangential, **line, **saved)
         step = 0.0
-        run(_lbfgs_try, **pair, d=d, along=self._along, wanted=wanted, max_rotation=cap)
         for attempt in range(_BACKTRACKS):
             if attempt:
-                run(_lbfgs_backtrack, old_m=pair["old_m"], step=step, d=d, out=at.m)
-            at = self.magnet.evaluate(at.m, error, at.gradient)
-            run(_lbfgs_slopes, **pair, w=self.w, totals=self._slopes)
-            run(_lbfgs_dots, Y=self._S, z=self._flat(pair["g"]), totals=self._dots)
-            _, length, before, after, mean, largest, *sg = self._sums.read().tolist()
-            if not math.isfinite(mean):
-                _ = at.state  # raises, and names the cause
-            step = step or min(wanted, cap / math.sqrt(length or 1))
+                self.run(_backtrack, old_m=arrays.old_m, step=step, d=arrays.d, out=m)
+            now, (before, after, squared), products = self._evaluated(arrays, last, last.spring)
+            step = step or min(last.next_step, longest / math.sqrt(squared or 1))
             if after <= -0.9 * before or before >= 0:
                 break
             step *= max(before / (before - after), 0.01)
-        torques = math.sqrt(mean / self.magnet.volume), math.sqrt(largest)
-        return _Trial(at, step, before, after, np.array(sg), *torques)
+        if before < 0:
+            self._history.keep(products)
+        else:
+            self._history.clear()
+        # Where the objective curves down there is no model to trust, so the steps lengthen.
+        if after < 0.999 * before < 0:
+            return replace(now, is_concave=True, next_step=3 * step)
+        return now
 
-    def _learn(self, trial: _Trial, pair: dict[str, Array]) -> None:
-        before, after = trial.before, trial.after
-        sg = trial.sg
-        if not before < 0:
-            self._slots.clear()
-        elif after - before > -1e-3 * before:
-            free = [slot for slot in range(self._depth) if slot not in self._slots]
-            slot = free[0] if free else self._slots.pop(0)
-            flat = {name: self._flat(array) for name, array in pair.items()}
-            self.run(_lbfgs_remember, **flat, s=self._S[slot], y=self._Y[slot])
-            self._sy[:, slot] = sg - self._sg
-            self._sy[slot, slot] = after - before
-            sg[slot] = after
-            self._slots.append(slot)
-        self._sg = sg
+    def move(self, arrays: SearchArrays, last: Iterate, spring: float) -> Iterate:
+        """Go to the `target`, and learn from that step too. The `anchor` may have changed."""
+        self.steps += 1
+        saved = {"old_m": arrays.old_m, "old_g": arrays.old_g}
+        self.run(_move, m=last.at.m, g=last.at.gradient.tangential, target=arrays.target, **saved)
+        now, _, products = self._evaluated(arrays, last, spring)
+        self._history.keep(products)
+        return now
+
+    def correct(self, arrays: SearchArrays, now: Iterate, longest: float) -> None:
+        """Write to `target` where one more step would lead, which costs no evaluation."""
+        self._find_direction(arrays, now)
+        line = {"d": arrays.d, "along": self._along, "wanted": 1.0, "longest": longest}
+        self.run(_along_direction, m=now.at.m, **line, out=arrays.target)
+
+    def _restarted(self, arrays: SearchArrays, at: Evaluation, distance: float) -> Iterate:
+        """Go on without a spring, from a gradient to which no recorded step led."""
+        self.run(vectors.copy, x=at.gradient.tangential, out=arrays.r)
+        self._history.restart(arrays.r)
+        return Iterate(at, 0.0, at.state.rms_torque, at.state.torque, at.state.torque, distance)
+
+    def descend(
+        self, arrays: SearchArrays, at: Evaluation, radius: float, last_step: int, watch: Watch
+    ) -> Iterate:
+        """Minimise the energy alone, but stop once a node is farther than `radius` from m."""
+        self.run(vectors.copy, x=at.m, out=arrays.anchor)
+        now = self._restarted(arrays, at, 0.0)
+        while now.torque > self.goal and self.steps < last_step:
+            now = self.step(arrays, now)
+            if now.distance > radius:
+                break
+            if now.torque <= self.goal and not self.magnet.is_exact:
+                at = self.accurately(now.at.m, now.at.gradient)
+                now = self._restarted(arrays, at, now.distance)
+            watch(now.at)
+        return now
 
     def relax(self, at: Evaluation, budget: int, watch: Watch) -> Evaluation:
-        last_step = self.steps + budget
-        boost = 1.0
-        torque, rms_torque = at.state.torque, at.state.rms_torque
-        self._restart_from(at)
-        with self.magnet.work.borrow(3, 3, 3, 3) as (old_m, old_g, d, z):
-            pair = {"m": at.m, "old_m": old_m, "g": at.gradient.tangential, "old_g": old_g}
-            while torque > self.goal and self.steps < last_step:
-                self.steps += 1
-                self._find_direction(at, d, z)
-                # Where accuracy is cheap it is kept, since noise breaks a state's symmetry.
-                error = 0.01 * max(rms_torque, 0.03 * self.goal) * (not self.magnet.is_exact)
-                trial = self._search(at, d, pair, boost, error)
-                self._learn(trial, pair)
-                # Where the energy curves down there is no model to trust, so lengthen the steps.
-                boost = 3 * trial.step if trial.after < 0.999 * trial.before < 0 else 1.0
-                at = trial.at
-                torque, rms_torque = trial.torque, trial.rms_torque
-                if torque <= self.goal:
-                    if not self.magnet.is_exact:
-                        at = self.accurately(at.m, at.gradient)
-                        self._restart_from(at)
-                    torque, rms_torque = at.state.torque, at.state.rms_torque
-                watch(at)
-        return at
+        """Minimise the energy until the torque is met, or for `budget` steps."""
+        with self.searching() as arrays:
+            return self.descend(arrays, at, math.inf, self.steps + budget, watch).at

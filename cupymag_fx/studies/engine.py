@@ -33,7 +33,7 @@ from cupymag_fx.studies.cautions import warn_of_doubtful_input
 log = Logger(__name__)
 
 _LEAST_VALUES = {True: 40, False: 100}  # a node on a device, for hexahedra and for tetrahedra
-_WORK_ARRAYS = {False: 7, True: 11}  # without and with time
+_WORK_ARRAYS = {False: 8, True: 11}  # without and with time
 
 
 class Engine:

@@ -15,10 +15,10 @@ from cupymag_fx.forms import MU0
 from cupymag_fx.kernels import Array
 from cupymag_fx.messages import Logger
 from cupymag_fx.output.table import Row
-from cupymag_fx.physics import Evaluation, Measurement
+from cupymag_fx.physics import Measurement
 from cupymag_fx.solvers.equilibrium import Equilibrium
 from cupymag_fx.solvers.follower import Follower
-from cupymag_fx.solvers.landscape import Watch
+from cupymag_fx.solvers.landscape import Reversed, Watch, until_reversed
 from cupymag_fx.studies.engine import Engine
 from cupymag_fx.studies.hysteresis import stored
 from cupymag_fx.studies.hysteresis.figures import Branch, Estimate, Figures, Undefined
@@ -32,10 +32,6 @@ from cupymag_fx.studies.study import Findings, Revision, Study
 log = Logger(__name__)
 
 _CLEARLY_REVERSED = 0.3  # of the mean m
-
-
-class _Reversed(Exception):
-    """A descent has shown all that was asked of it."""
 
 
 @dataclass
@@ -146,14 +142,8 @@ class Hysteresis(Study):
         """Ends a descent of which only the sign is wanted. Precession could swing back."""
         if self._solver.method == "gspm" or self._follower.proves_all:
             return watch
-        axis = self.axis * (1 if self.axis @ before.m > 0 else -1)
-
-        def watching(at: Evaluation) -> None:
-            watch(at)
-            if self.steps % 4 == 0 and at.state.mean_m @ axis < -_CLEARLY_REVERSED:
-                raise _Reversed
-
-        return watching
+        way = self.axis * (-1 if self.axis @ before.m > 0 else 1)
+        return until_reversed(watch, lambda: self.steps, way, _CLEARLY_REVERSED)
 
     def _shortened(self, point: Point) -> Walk | None:
         if (last := self._walk.last) is None:
@@ -187,7 +177,7 @@ class Hysteresis(Study):
             result = self.find(
                 self._until_reversed(watch, walk.last) if if_reversed and walk.last else watch
             )
-        except _Reversed:
+        except Reversed:
             assert if_reversed
             self._walk = if_reversed
             return True
@@ -310,7 +300,7 @@ class Hysteresis(Study):
         is_for_sign = is_for_sign and stretch.is_jump and stretch.reverses(self.axis)
         try:
             result = self.find(self._until_reversed(watch, behind[-1]) if is_for_sign else watch)
-        except _Reversed:
+        except Reversed:
             field = self._path.field(place)
             energy = ahead[0].energy + float(np.subtract(ahead[0].field, field) @ ahead[0].m)
             survey.points = [*behind, Point(place, field, ahead[0].m, energy), *ahead]
