@@ -14,6 +14,7 @@ from cupymag_fx.config.functions import Function
 from cupymag_fx.config.section import validate
 from cupymag_fx.errors import InputError, RunError
 from cupymag_fx.forms.elasticity import VOIGT_SLOTS
+from cupymag_fx.messages import Logger
 from cupymag_fx.output import state_files
 from cupymag_fx.physics import Evaluation
 from cupymag_fx.ranks import on_first_rank
@@ -25,6 +26,8 @@ from cupymag_fx.studies.engine import Engine
 
 if TYPE_CHECKING:
     from cupymag_fx.studies.barrier import LowestPath
+
+log = Logger(__name__)
 
 type Field = Sequence[float | str] | np.ndarray
 
@@ -171,6 +174,8 @@ class Simulation:
         engine.case.config.require_fit(spec)
         study = Barrier(engine, spec, to=self._as_state(to) if is_plain else None)
         found = study.lowest_path(ignore)
+        for caution in study.doubts(ignore, with_angles=True):
+            log.warning("%s", caution)
         return replace(found, saddle=self._gathered(found.saddle))
 
     def advance(

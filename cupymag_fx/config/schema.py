@@ -164,6 +164,12 @@ class Config(Section):
         """By the number that a mesh's cells give them."""
         return [self.by_name[name] for name in self.mesh.material_names]
 
+    @property
+    def material_labels(self) -> list[str]:
+        """The names of the materials in the mesh, in the letter case of the `materials` section."""
+        typed = {name.strip().lower(): name.strip() for name in self.materials}
+        return [typed.get(name, name) for name in self.mesh.material_names]
+
     def alpha_of(self, material: Material) -> float:
         return self.alpha if material.alpha is None else material.alpha
 

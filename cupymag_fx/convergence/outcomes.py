@@ -75,10 +75,17 @@ def _of_curve(summary: dict[str, Any]) -> dict[str, Result]:
     if summary["remanence"] is not None:
         results["remanence"] = Result(summary["remanence"], scale=1)
     for axis, part in zip("xyz", summary.get("loop_shift") or ()):
-        width = summary["coercivity_bounds"][1]
+        width = float(np.abs(summary["coercivity_bounds"]).max())
         results[f"loop_shift_{axis}"] = Result(
             part, "A/m", width, spread("coercivity"), is_headline=False
         )
+    for name, value in (summary.get("coercivities") or {}).items():
+        if value is not None:
+            width = float(np.abs(np.subtract(summary["coercivities_bounds"][name], value)).max())
+            is_headline = summary["coercivity"] is None
+            results[f"coercivities.{name}"] = Result(
+                value, "A/m", 0, width, is_headline=is_headline
+            )
     for key in ("loop_area", "energy_product"):
         if summary.get(key) is not None:
             results[key] = Result(summary[key], "J/m³", 0, spread(key), is_headline=False)

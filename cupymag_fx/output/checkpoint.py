@@ -25,7 +25,7 @@ from cupymag_fx.ranks import on_first_rank
 NAME = "checkpoint.h5"
 JOURNAL = "checkpoint.rows"
 FORMAT = "cupymag-fx checkpoint"
-VERSION = 3
+VERSION = 4
 _RECORD = ("physics", "study", "counters", "settings", "fingerprints", "potential")
 _SHORT_TABLE = 2000  # values
 

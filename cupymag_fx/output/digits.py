@@ -29,13 +29,23 @@ def with_bounds(value: float, low: float, high: float, unit: str) -> str:
     return "{} {unit}, between {} and {}".format(*(_text(n, place) for n in counts), unit=unit)
 
 
+def _shift(shift: list[float], low: float, high: float) -> str:
+    """Return a loop's shift with the digits that the bounds of its coercivity leave."""
+    place = _place((high - low) / 2, high)
+    return f"({', '.join(_text(round(part / 10.0**place), place) for part in shift)}) A/m"
+
+
 def loop_figures(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     """The name and the text of each that a summary has, besides the coercivity."""
     if shift := summary.get("loop_shift"):
-        low, high = summary["coercivity_bounds"]
-        place = _place((high - low) / 2, high)
-        parts = (_text(round(part / 10.0**place), place) for part in shift)
-        yield "loop shift", f"({', '.join(parts)}) A/m"
+        yield "loop shift", _shift(shift, *summary["coercivity_bounds"])
+    for name, value in (summary.get("coercivities") or {}).items():
+        if value is not None:
+            low, high = summary["coercivities_bounds"][name]
+            text = with_bounds(value, low, high, "A/m")
+            if shift := summary["loop_shifts"][name]:
+                text += f", shifted by {_shift(shift, low, high)}"
+            yield f"coercivity of {name}", text
     for key in ("loop_area", "energy_product"):
         if (value := summary.get(key)) is not None:
             low, high = summary[f"{key}_bounds"]

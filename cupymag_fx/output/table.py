@@ -1,5 +1,6 @@
 """`table.csv`: a plain header, then one row for each equilibrium or sample."""
 
+import re
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -11,6 +12,17 @@ from cupymag_fx.errors import InputError
 NAME = "table.csv"
 
 type Row = dict[str, float]
+
+
+def material_columns(names: Iterable[str]) -> dict[str, list[str]]:
+    """Return the three columns of each material's mean m, in characters that need no quoting."""
+    found: dict[str, list[str]] = {}
+    for name in names:
+        label = re.sub(r"\W", "_", name)
+        while any(columns[0] == f"mx_{label}" for columns in found.values()):
+            label += "_"
+        found[name] = [f"m{axis}_{label}" for axis in "xyz"]
+    return found
 
 
 def _line(row: Row) -> str:

@@ -5,6 +5,7 @@ Other packages use the names below, and nothing else in here. Inside, everything
 """
 
 from cupymag_fx.physics.derivatives.by_parameters import Derivatives
+from cupymag_fx.physics.derivatives.states import Snapshot
 from cupymag_fx.physics.drive import Drive, UserFunctions
 from cupymag_fx.physics.evaluation import Evaluation, Gradient, Measurement
 from cupymag_fx.physics.fingerprints import Fingerprint, combined, fingerprint, is_same
@@ -22,6 +23,7 @@ __all__ = [
     "Measurement",
     "Model",
     "Readout",
+    "Snapshot",
     "Units",
     "UserFunctions",
     "combined",

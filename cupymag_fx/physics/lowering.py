@@ -36,6 +36,7 @@ from cupymag_fx.physics.energy import Energy
 from cupymag_fx.physics.interfaces import Joint, Springs, density_of
 from cupymag_fx.physics.local import Densities
 from cupymag_fx.physics.long_range import Coupling, in_passes
+from cupymag_fx.physics.material_means import MaterialMeans
 from cupymag_fx.physics.matter import Matter
 from cupymag_fx.physics.media import Media
 from cupymag_fx.physics.model import Model, Stiffness
@@ -277,7 +278,8 @@ def lowered(config: Config, mesh: Mesh, potential: str, backend: Backend) -> Low
     _refuse_unreachable_torque(config.solver, model)
     kinds = {term.name: term.kind.value for term in terms} | {"zeeman": Kind.POINTWISE.value}
     kinds[INTERFACE] = "across faces: a kernel at pairs of nodes"
-    readout = Readout(layout, units, matter, energy, long_range, kinds)
+    means = MaterialMeans(matter, config.material_labels, media.numbers)
+    readout = Readout(layout, units, matter, energy, long_range, kinds, means)
     timed = [own.density for own in (*terms, *joints) if clock.is_read_by(own.density)]  # type: ignore[attr-defined]
     return Lowered(model, readout, UserFunctions(assembler.symbols, energy, timed))
 

@@ -19,6 +19,7 @@ from cupymag_fx.physics.elastic.term import Elasticity
 from cupymag_fx.physics.energy import Energy
 from cupymag_fx.physics.evaluation import Evaluation, Measurement
 from cupymag_fx.physics.long_range import LongRange
+from cupymag_fx.physics.material_means import MaterialMeans
 from cupymag_fx.physics.matter import Matter
 from cupymag_fx.physics.support import AtShares
 from cupymag_fx.physics.units import Units
@@ -59,6 +60,7 @@ class Readout:
         energy: Energy,
         long_range: Sequence[LongRange],
         lowered_as: Mapping[str, str],
+        material_means: MaterialMeans,
     ) -> None:
         self._layout = layout
         self._matter = matter
@@ -66,6 +68,8 @@ class Readout:
         self._long_range = long_range
         self._backend = matter.home.backend
         self.units = units
+        self.material_means = material_means
+        self.node_volumes = matter.volumes
         self.nodes = layout.magnetic
         self.all_nodes = layout.all  # after periodic merging, with those of defects
         self.names = energy.names
@@ -138,8 +142,14 @@ class Readout:
         work = self.units.volume * volume * np.square(MANDEL) * self.mean_strain(at)
         return Snapshot(m, stray, u, mean, -work)
 
-    def derivatives(self, config: Config, field: Sequence[float], states: States) -> Derivatives:
-        return Derivatives(config, self._layout, self.units, field, states)
+    def derivatives(
+        self,
+        config: Config,
+        field: Sequence[float],
+        states: States,
+        moment: tuple[np.ndarray, Snapshot] | None = None,
+    ) -> Derivatives:
+        return Derivatives(config, self._layout, self.units, field, states, moment)
 
     @cached_property
     def _grain_moments(self) -> sparse.csr_array:

@@ -1,21 +1,29 @@
 """Follow the saddle back from the end of a branch, to the field of a given barrier."""
 
+import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from cupymag_fx.config.schema import Solver
-from cupymag_fx.errors import RunError
+from cupymag_fx.errors import Interrupted, RunError
+from cupymag_fx.kernels import Array
+from cupymag_fx.solvers.barrier import BarrierFinder, highest_saddle
 from cupymag_fx.solvers.branch_end import Ending
 from cupymag_fx.solvers.equilibrium import StableEquilibrator
 from cupymag_fx.solvers.landscape import Landscape, Method, Watch
-from cupymag_fx.solvers.saddle import Climber
+from cupymag_fx.solvers.saddle import Climber, SaddleNotFound
 from cupymag_fx.solvers.sphere import largest_entry, unit_rows
 
 PRECISION = 3e-4  # of the field, as a share of the way to zero field
 _FIRST = 0.02
 _GROWTH = 2.5
 _MOST_FIELDS = 40
+_MISMATCH = 0.05  # between the barrier's growth and what its slopes predict, as a logarithm
+_SOFT = 0.02  # of the unstable mode's curvature, for a mode along which a saddle can slide
+_LOWER = 0.01  # of the barrier, by which another saddle must lie lower to replace it
+_SHORTEST = 0.01  # of a step, as a share of the way from the switch
 
 
 @dataclass(frozen=True)
@@ -25,16 +33,37 @@ class Hurdle:
     back: float  # from the end of the branch, in A/m
     barrier: float
     moment: float  # the saddle's less the minimum's, along the field's way
+    Ms: float  # of the part that turns, weighted by how far it does
+    can_slide: bool  # the saddle has a mode that costs next to nothing
+
+    def continues(self, other: "Hurdle", unit_field: float) -> bool:
+        """Say whether both lie on one family of saddles, whose barrier has the slope `moment`."""
+        powers = [own.moment * own.back / (unit_field * own.barrier) for own in (self, other)]
+        predicted = np.mean(powers) * math.log(self.back / other.back)
+        return bool(abs(math.log(self.barrier / other.barrier) - predicted) < _MISMATCH)
 
 
 class Activation(Method):
-    def __init__(self, magnet: Landscape, settings: Solver, ending: Ending) -> None:
+    """`follow` leaves the last field's two states in `minimum` and `saddle`."""
+
+    def __init__(
+        self,
+        magnet: Landscape,
+        settings: Solver,
+        ending: Ending,
+        volumes: np.ndarray,
+        finder: BarrierFinder,
+    ) -> None:
+        """`volumes` are those of this rank's nodes."""
         super().__init__(magnet, settings)
+        self._volumes = volumes
+        self._finder = finder
+        self.doubts: list[str] = []  # reasons why a lower saddle may have been missed
         self._ending = ending
         self._equilibrator = StableEquilibrator(magnet, settings)
         self._climber = Climber(magnet, settings)
-        self._minimum = magnet.backend.upload(ending.m)
-        self._saddle = magnet.backend.upload(ending.m)
+        self.minimum = magnet.backend.upload(ending.m)
+        self.saddle = magnet.backend.upload(ending.m)
 
     def _start(self) -> None:
         """On the side of the mode where the energy rises less."""
@@ -44,44 +73,120 @@ class Activation(Method):
         self.magnet.apply_field(tuple(self._ending.field))
         energies = {}
         for sign in (1, -1):
-            backend.write(self._saddle, unit_rows(self._ending.m + sign * mode))
-            with self.evaluated(self._saddle) as at:
+            backend.write(self.saddle, unit_rows(self._ending.m + sign * mode))
+            with self.evaluated(self.saddle) as at:
                 energies[sign] = at.state.total
         sign = min(energies, key=energies.__getitem__)
-        backend.write(self._saddle, unit_rows(self._ending.m + 2 * sign * mode))
+        backend.write(self.saddle, unit_rows(self._ending.m + 2 * sign * mode))
         backend.write(self._climber.direction, sign * mode)
 
     def _stretch(self, ratio: float) -> None:
         """Near a fold the saddle's distance grows as the root of the field's."""
         backend = self.magnet.backend
-        saddle = backend.download(self._saddle)
-        arm = saddle - backend.download(self._minimum)
+        saddle = backend.download(self.saddle)
+        arm = saddle - backend.download(self.minimum)
         longest = largest_entry(backend.comm, arm)
-        backend.write(self._saddle, unit_rows(saddle + min(ratio**0.5 - 1, 0.2 / longest) * arm))
+        backend.write(self.saddle, unit_rows(saddle + min(ratio**0.5 - 1, 0.2 / longest) * arm))
 
     def _hurdle(self, back: float, watch: Watch) -> Hurdle:
         way = self._ending.direction
         self.magnet.apply_field(tuple(self._ending.field - back * way))
-        with self.evaluated(self._minimum) as at:
+        with self.evaluated(self.minimum) as at:
             found = self._equilibrator.relax(at, watch)
             low = found.at.state
         if found.failure:
             raise RunError(found.failure)
-        high = self._climber.climb(self._saddle, self._minimum, watch).state
+        saddle = self._climber.climb(self.saddle, self.minimum, watch)
+        high = saddle.state
         moment = float((high.mean_m - low.mean_m) @ way) * self.magnet.volume
         if high.total <= low.total or moment <= 0:
-            raise RunError(f"the saddle was lost {back:.4g} A/m before the switch")
-        return Hurdle(back, high.total - low.total, moment)
+            raise SaddleNotFound(f"the saddle was lost {back:.4g} A/m before the switch")
+        backend = self.magnet.backend
+        turns = np.abs((backend.download(self.saddle) - backend.download(self.minimum)) @ way)
+        sums = np.array([self.magnet.weights.host @ turns, self._volumes @ turns])
+        turned_moment, turned_volume = backend.comm.allreduce(sums).tolist()
+        can_slide = saddle.next_curvature < _SOFT * abs(saddle.curvature)
+        Ms = turned_moment / turned_volume
+        return Hurdle(back, high.total - low.total, moment, Ms, can_slide)
+
+    def _saved(self) -> list[tuple[Array, np.ndarray]]:
+        arrays = self.minimum, self.saddle, self._climber.direction
+        return [(array, self.magnet.backend.download(array)) for array in arrays]
+
+    def _restore(self, saved: list[tuple[Array, np.ndarray]]) -> None:
+        for array, values in saved:
+            self.magnet.backend.write(array, values)
+
+    def _continued(self, last: Hurdle, back: float, watch: Watch) -> Hurdle:
+        """Step from the last saddle towards `back`, but only so far that no other one is met."""
+        saved = self._saved()
+        while abs(math.log(back / last.back)) > _SHORTEST:
+            self._stretch(back / last.back)
+            with suppress(SaddleNotFound):
+                if (found := self._hurdle(back, watch)).continues(last, self.magnet.Ms):
+                    return found
+            self._restore(saved)
+            back = math.sqrt(back * last.back)
+        found = self._hurdle(back, watch)
+        if not found.continues(last, self.magnet.Ms):
+            self.doubts.append(f"the barrier changes abruptly {back:.4g} A/m before the switch")
+        return found
+
+    def _relaxed(self, m: Array, back: float, watch: Watch) -> np.ndarray:
+        self.magnet.apply_field(tuple(self._ending.field - back * self._ending.direction))
+        if failure := self._equilibrator.find(m, watch).failure:
+            raise RunError(failure)
+        return self.magnet.backend.download(m)
+
+    def _of_lowest_path(self, back: float, farthest: float, watch: Watch) -> Hurdle:
+        """Search afresh, among several paths to the state that the switch leads to."""
+        backend = self.magnet.backend
+        backend.write(self.saddle, self._ending.m)
+        self._relaxed(self.saddle, -_FIRST * farthest, watch)
+        ends = [self._relaxed(m, back, watch) for m in (self.minimum, self.saddle)]
+        search = self._finder.begin(*ends)
+        self._finder.find(search, watch)
+        index = search.path.index(highest_saddle(search.path))
+        before, saddle, after = (image.m for image in search.path[index - 1 : index + 2])
+        backend.write(self.saddle, saddle)
+        backend.write(self._climber.direction, after - before)
+        return self._hurdle(back, watch)
 
     def follow(
         self, wanted: float, farthest: float, watch: Watch
     ) -> tuple[list[Hurdle], float | None]:
-        """Those on the way, and how far back the barrier is as wanted, if before `farthest`."""
+        """Return those on the way, and how far back the barrier is as wanted, if before
+        `farthest`."""
         self._start()
-        back = _FIRST * farthest
-        found = []
+        try:
+            first = self._hurdle(_FIRST * farthest, watch)
+        except SaddleNotFound:  # in a long, even magnet many modes turn unstable together
+            first = self._of_lowest_path(_FIRST * farthest, farthest, watch)
+        found, back = self._followed(first, wanted, farthest, watch)
+        if back is None or not found[-1].can_slide:
+            return found, back
+        # A nucleus that slides freely may reach a surface or a defect, where it costs less.
+        saved = self._saved()
+        try:
+            lowest = self._of_lowest_path(found[-1].back, farthest, watch)
+        except Interrupted:
+            raise
+        except RunError as failure:
+            self.doubts.append(f"the search for a lower saddle failed ({failure})")
+        else:
+            if lowest.barrier < (1 - _LOWER) * found[-1].barrier:
+                self.doubts.clear()
+                return self._followed(lowest, wanted, farthest, watch)
+        self._restore(saved)
+        return found, back
+
+    def _followed(
+        self, first: Hurdle, wanted: float, farthest: float, watch: Watch
+    ) -> tuple[list[Hurdle], float | None]:
+        found = [first]
         for _ in range(_MOST_FIELDS):
-            found.append(last := self._hurdle(back, watch))
+            last = found[-1]
+            back = last.back
             if last.barrier < wanted and back >= farthest:
                 return found, None
             # Near a fold the barrier grows as the distance to the power 3/2.
@@ -89,7 +194,6 @@ class Activation(Method):
             step = 1.5 * last.barrier / slope * ((wanted / last.barrier) ** (2 / 3) - 1)
             if abs(step) < 0.01 * back or back + step < 0.1 * back < 3 * PRECISION * farthest:
                 return found, min(back + step, farthest)
-            before = back
             back = float(np.clip(back + step, back / 10, min(_GROWTH * back, farthest)))
-            self._stretch(back / before)
+            found.append(self._continued(last, back, watch))
         raise RunError(f"the barrier did not settle in {_MOST_FIELDS} fields")

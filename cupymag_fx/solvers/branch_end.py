@@ -40,7 +40,16 @@ class Ending:
     m: np.ndarray
     mode: np.ndarray  # the one that turns unstable, or the response to the field
     stencils: list[Stencil]  # scaled so that Σ factor ∂E/∂p is how far the switch moves, in Ms
-    is_smooth: bool
+    susceptibility: float | None = None  # d(Σ w m)/dH along the way, if m passes zero smoothly
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether m passes zero without a jump."""
+        return self.susceptibility is not None
+
+
+# The coercivity grows by this share of the way that a switch moves on.
+type Share = tuple[float, Ending]
 
 
 class BranchEnd(Method):
@@ -210,7 +219,7 @@ class BranchEnd(Method):
             moment, rate = (self._sum(self._weights * own * way) for own in (m, response))
             if -moment < rate * (within if not ending else width / self.magnet.Ms):
                 stencil = self._of_shift(self._slope_along(m, response), way)
-                return Ending(field, way, m, response, [stencil], True)
+                return Ending(field, way, m, response, [stencil], rate)
         if not ending:
             raise RunError("no mode of the state before the switch turns unstable there")
         stencils = [stencil for _, stencil in ending]
@@ -218,4 +227,4 @@ class BranchEnd(Method):
             mixed = 0.6 * ending[0][0] + 0.8 * ending[1][0]
             stencils.append(self._of_curvature(m, mixed, modes, watch))
         shifts = [self._of_shift(stencil, way) for stencil in stencils]
-        return Ending(field, way, m, ending[0][0], shifts, False)
+        return Ending(field, way, m, ending[0][0], shifts)

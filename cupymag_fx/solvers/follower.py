@@ -220,6 +220,10 @@ class Follower(Method):
         self._aside = {"field": self._target, "proof": proof and asdict(proof)}
         self._target = None
 
+    def drop_aside(self) -> None:
+        """Forget the state that was set aside, and go on from the last one instead."""
+        self._aside = None
+
     def take_up(self) -> None:
         """Advance to the state that was set aside."""
         assert self._aside

@@ -23,6 +23,10 @@ _REACH = 0.3  # of a node in one step up
 _FLAT = 1e-3  # of the unstable mode's curvature: a second one above that costs nothing
 
 
+class SaddleNotFound(RunError):
+    """A climb ended on no saddle, which a closer start may still find."""
+
+
 class _OutOfReach(Exception):
     pass
 
@@ -31,6 +35,7 @@ class _OutOfReach(Exception):
 class Saddle:
     state: Measurement
     curvature: float  # of its unstable mode, which on a plateau is zero
+    next_curvature: float  # about that of its softest other mode
 
 
 @pointwise
@@ -109,14 +114,20 @@ class Climber(Method):
             slope = -float(self.run(overlap, x=mode, y=valley, w=self.w).read()[0])
         self.run(turn, m=at.m, step=math.copysign(size / squared**0.5, -slope), direction=mode)
 
-    def _has_second_mode(self, at: Evaluation, value: float, mode: Array, watch: Watch) -> bool:
-        """Besides the direction. It is left in `mode`, or else proved not to be there."""
+    def _second_mode(
+        self, at: Evaluation, value: float, mode: Array, watch: Watch
+    ) -> tuple[float, bool]:
+        """Find the softest mode besides the direction, which is left in `mode`.
+
+        Return its curvature, and whether it was proved that no such mode is unstable.
+        """
         check = self._check_of_rest
         self._deflated.modes = [self.direction]
         self._deflated.shift = 2 * abs(value) + self._stiffness(at)
         check.threshold = max(3 * self._check.threshold, _FLAT * abs(value))
         second = check.softest(at, mode, watch, _ROUGH)
-        return check.proved(at, mode, watch, _ROUGH, second)[1] is None
+        second, floor = check.proved(at, mode, watch, _ROUGH, second)
+        return second, floor is not None
 
     def _adopt(self, mode: Array, cosine: float) -> None:
         self.run(
@@ -149,8 +160,9 @@ class Climber(Method):
                 slope, longest = self._aim(at)
 
                 if is_level and value <= 3 * check.threshold:
-                    if not self._has_second_mode(at, value, mode, watch):
-                        return Saddle(state, value)
+                    second, is_stable = self._second_mode(at, value, mode, watch)
+                    if is_stable:
+                        return Saddle(state, value, second)
                     self._kick(at, mode, valley, farthest / 2)
                     self.settle(self.accurately(m, gradient), 60, watch, farthest)
                     continue
@@ -169,6 +181,6 @@ class Climber(Method):
                 self.run(turn, m=m, step=step, direction=self.direction)
                 self._descend_across(m, gradient, farthest, 100 if is_newton else 25, watch)
         torque = state.torque * self.magnet.Ms
-        raise RunError(
+        raise SaddleNotFound(
             f"no saddle was found in {_MAX_CLIMBS} steps; the torque is {torque:.3g} A/m"
         )

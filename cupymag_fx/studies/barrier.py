@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from cupymag_fx.config import studies
+from cupymag_fx.config.schema import Solver
 from cupymag_fx.errors import RunError, blaming
 from cupymag_fx.interchange import vtu
 from cupymag_fx.kernels import Array
@@ -20,6 +21,7 @@ from cupymag_fx.solvers.barrier import BarrierFinder, Search, highest_saddle
 from cupymag_fx.solvers.chain import Image
 from cupymag_fx.solvers.equilibrium import Equilibrium
 from cupymag_fx.solvers.landscape import Watch
+from cupymag_fx.studies import saddle_checks
 from cupymag_fx.studies.engine import Engine
 from cupymag_fx.studies.study import Findings, Study
 
@@ -29,6 +31,17 @@ class LowestPath:
     energy: float  # of the saddle above the first state, in joules
     energies: np.ndarray  # likewise along the path
     saddle: np.ndarray  # m, (3, nodes)
+
+
+def barrier_finder(engine: Engine, settings: Solver) -> BarrierFinder:
+    """Return a search for paths whose first guesses have walls as wide as this magnet's."""
+    config = engine.case.config
+    lengths = [own.wall_length for own in config.in_mesh]
+    if config.demag:
+        lengths = [min(own.wall_length, 3 * own.exchange_length) for own in config.in_mesh]
+    wall = math.pi * max(min(lengths), 0.6 * engine.mesh.cell_size())
+    settings = settings.model_copy(update={"method": "minimize"})
+    return BarrierFinder(engine.model, settings, engine.readout.nodes.own_points, wall)
 
 
 class Barrier(Study):
@@ -45,13 +58,7 @@ class Barrier(Study):
         super().__init__(engine, spec)
         self.has_curvature = False
         self._folder = path
-        config = self.config
-        lengths = [own.wall_length for own in config.in_mesh]
-        if config.demag:
-            lengths = [min(own.wall_length, 3 * own.exchange_length) for own in config.in_mesh]
-        wall = math.pi * max(min(lengths), 0.6 * engine.mesh.cell_size())
-        settings = config.solver.model_copy(update={"method": "minimize"})
-        self._finder = BarrierFinder(self.model, settings, self.readout.nodes.own_points, wall)
+        self._finder = barrier_finder(engine, self.config.solver)
         with blaming("study.to"):
             self._to = engine.unit_state(engine.on_nodes(spec.to) if to is None else to)
         cloud = self.readout.nodes.cloud
@@ -59,7 +66,7 @@ class Barrier(Study):
         self.fingerprints["study.to"] = fingerprint(self._to, places, cloud.comm)
         self._search: Search | None = None
         self._stored: dict[str, Array] = {}
-        self.progress |= {"rows": 0, "barrier": None, "place": 0.0}
+        self.progress |= {"rows": 0, "barrier": None, "place": 0.0, "cautions": []}
 
     @property
     def steps(self) -> int:
@@ -86,7 +93,7 @@ class Barrier(Study):
         return self.progress | {"images": images, "tried": search.tried, "is_done": search.is_done}
 
     def resume(self, progress: dict[str, Any], rows: list[Row]) -> dict[str, str]:
-        self.progress |= {key: progress[key] for key in self.progress}
+        self.progress |= {key: progress[key] for key in self.progress if key in progress}
         if images := progress.get("images"):
             shape = self.engine.m.shape
             path = [Image(np.empty(0), *image) for image in images]
@@ -122,12 +129,21 @@ class Barrier(Study):
         unit = self.model.energy_unit
         return LowestPath(barrier * unit, energies * unit, saddle.m.T)
 
+    def doubts(self, watch: Watch, with_angles: bool) -> list[str]:
+        """Return the warnings about the saddle. A table's rows have their angles checked anyway."""
+        path = self._searched(watch).path
+        mesh = self.engine.mesh
+        saddle, minimum = (self.readout.spread(own.m) for own in (highest_saddle(path), path[0]))
+        steep = saddle_checks.of_angles(mesh, saddle)[1] if with_angles else []
+        return steep + saddle_checks.of_period(mesh, saddle, minimum)
+
     def results(self, watch: Watch) -> Iterator[Equilibrium]:
         if (progress := self.progress)["finished"]:
             return
         engine = self.engine
         write = self.model.backend.write
         found = self.lowest_path(watch)
+        progress["cautions"] = self.doubts(watch, with_angles=False)
         data = {"m": self.readout.spread(found.saddle.T)}
         file = (self._folder or Path()) / folder.SADDLE
         vtu.write(file, engine.mesh, data)
@@ -144,7 +160,7 @@ class Barrier(Study):
         progress |= {"barrier": float(found.energy), "finished": True}
 
     def findings(self, rows: list[Row]) -> Findings:
-        return Findings(barrier=self.progress["barrier"])
+        return Findings(barrier=self.progress["barrier"], cautions=self.progress["cautions"])
 
     def pictured_rows(self, rows: list[Row]) -> list[int]:
         return [0, int(np.argmax([row["E_total"] for row in rows]))]

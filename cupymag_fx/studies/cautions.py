@@ -15,20 +15,16 @@ _COARSE_EXCHANGE = 5.0  # cells, in exchange lengths
 _COARSE_WALL = 2.0  # and in wall lengths
 
 
-def warn_of_steep_turns(angle: float, row: int, where: list[float]) -> None:
-    if angle > STEEPEST:
-        log.warning(
-            "m turns by %.0f° between two neighbouring nodes near (%s) nm in row %d. Above %.0f° "
-            "the mesh distorts walls and can pin them: use cells %.1f times smaller there, or run "
-            "`cupymag-fx converge`",
-            *(
-                angle,
-                ", ".join(f"{1e9 * x:.4g}" for x in where),
-                row,
-                STEEPEST,
-                angle / STEEPEST + 0.1,
-            ),
-        )
+def of_steep_turns(angle: float, state: str, where: list[float]) -> list[str]:
+    """Return a warning if the mesh does not resolve the largest turn in the named state."""
+    if angle <= STEEPEST:
+        return []
+    place = ", ".join(f"{1e9 * x:.4g}" for x in where)
+    return [
+        f"m turns by {angle:.0f}° between two neighbouring nodes near ({place}) nm in {state}. "
+        f"Above {STEEPEST:.0f}° the mesh distorts walls and can pin them: use cells "
+        f"{angle / STEEPEST + 0.1:.1f} times smaller there, or run `cupymag-fx converge`"
+    ]
 
 
 def _coarse_cells(config: Config, mesh: Mesh) -> None:

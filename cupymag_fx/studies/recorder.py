@@ -1,6 +1,7 @@
 """A study's results on disk. Each row's fields go first, then the row, then the checkpoint."""
 
 import copy
+import itertools
 import json
 import math
 import platform
@@ -28,7 +29,7 @@ from cupymag_fx.ranks import on_first_rank
 from cupymag_fx.report import page
 from cupymag_fx.solvers.equilibrium import Equilibrium
 from cupymag_fx.studies import resuming, settings
-from cupymag_fx.studies.cautions import warn_of_steep_turns
+from cupymag_fx.studies.cautions import of_steep_turns
 from cupymag_fx.studies.study import Study
 
 log = Logger(__name__)
@@ -91,12 +92,14 @@ class Recorder:
         self._settings = settings.continued(saved.settings if saved else [], len(self.rows), solver)
         energies = [f"E_{name}" for name in ("total", *self._readout.names)]
         self._columns = ["t", "Hx", "Hy", "Hz", "mx", "my", "mz", *energies, "torque", "converged"]
+        self._material_columns = table.material_columns(self._readout.material_means.names)
         if self.rows:
             self._columns = list(self.rows[0])
         else:
             self._columns += ["curvature"] * study.has_curvature
             self._columns += ["max_angle", *_STRAINS * config.coupled]
             self._columns += ["proved"] * study.meets_torque + list(study.columns)
+            self._columns += itertools.chain(*self._material_columns.values())
         if saved:
             renamed = study.resume(saved.study, self.rows)
             for name, array in study.states.items():
@@ -134,15 +137,17 @@ class Recorder:
         self._series.start([self._time(index) for index in range(len(self.rows))])
         self._on_first_rank(others)
 
-    def revise(self, count: int) -> None:
-        """Keep so many rows, and mark the last of them as proved."""
+    def revise(self, count: int, is_proved: bool) -> None:
+        """Keep so many rows, and mark the last of them if it is proved."""
         self._writer.wait()
         progress = self._study.progress
         is_cut = count < len(self.rows)
-        if is_cut:
-            progress["steepest"] = progress["steepest_proved"]
-        progress["steepest_proved"] = progress["steepest"]
-        self.rows = [*self.rows[: count - 1], self.rows[count - 1] | {"proved": 1.0}]
+        self.rows = self.rows[:count]
+        if is_proved:
+            if is_cut:
+                progress["steepest"] = progress["steepest_proved"]
+            progress["steepest_proved"] = progress["steepest"]
+            self.rows[-1] = self.rows[-1] | {"proved": 1.0}
         self._settings = settings.continued(self._settings, count, self._settings[-1]["solver"])
         # The checkpoint must stand alone before the journal that it named is replaced.
         self._journal = None
@@ -191,6 +196,8 @@ class Recorder:
         }
         if _STRAINS[0] in self._columns:
             values |= dict(zip(_STRAINS, self._readout.mean_strain(result.at)))
+        for name, mean in readout.material_means.of(self._study.engine.m).items():
+            values |= zip(self._material_columns[name], mean)
         return {name: float(values[name]) for name in self._columns}
 
     def record(self, result: Equilibrium) -> None:
@@ -296,14 +303,17 @@ class Recorder:
         model = self._model
         counters = self._counters()
         steepest = self._study.progress["steepest"]
+        cautions = []
         if steepest and not getattr(self._case.config.study, "temperature", 0):
-            warn_of_steep_turns(*steepest)
+            angle, row, where = steepest
+            cautions += of_steep_turns(angle, f"row {row}", where)
         config = self._case.config.model_dump(mode="json", exclude_none=True)
         if self._study.meets_torque:
             config["solver"] = settings.loosest(self._settings, self.rows)
         findings = asdict(self._study.findings(self.rows))
-        if caution := findings.pop("caution"):
+        for caution in (*cautions, *findings.pop("cautions")):
             log.warning("%s", caution)
+        saddle_angle = findings.pop("saddle_angle")
         summary = {
             "status": status,
             "message": message,
@@ -319,7 +329,7 @@ class Recorder:
             "volumes": self._study.engine.volumes,
             "settings": settings.by_rows(self._settings, len(self.rows)),
             "config": config,
-            "max_angle": steepest and steepest[0],
+            "max_angle": steepest and max(steepest[0], saddle_angle),
             "warnings": self._warnings,
             "potential": self._study.engine.potential,
         }

@@ -128,7 +128,7 @@ def _follow(
 
     for result in study.results(watch):
         if isinstance(result, Revision):
-            recorder.revise(result.rows)
+            recorder.revise(result.rows, result.is_proved)
             continue
         recorder.record(result)
         if result.failure:

@@ -32,6 +32,7 @@ _FINDINGS: tuple[str, ...] = (
 _FINDINGS += ("loop_area", "loop_area_bounds", "energy_product", "energy_product_bounds")
 _FINDINGS += ("barrier", "thermal_coercivity", "activation_volume")
 _FINDINGS += ("sensitivities", "logarithmic_sensitivities")
+_FINDINGS += ("coercivities", "coercivities_bounds", "loop_shifts")
 
 
 def _claim(case: Case, path: Path, resume: bool, overwrite: bool) -> Basis | None:
@@ -67,6 +68,13 @@ def _clear(case: Case, path: Path) -> None:
     runner.clear(case, path)
 
 
+def _is_null(summary: dict[str, Any], key: str) -> bool:
+    """Say whether a figure is missing, where a key such as `coercivities.soft` names an entry."""
+    figure, _, entry = key.partition(".")
+    found = summary.get(figure)
+    return (found.get(entry) if found and entry else found) is None
+
+
 def _summarise(case: Case, path: Path, error: BaseException | None) -> dict[str, Any]:
     files = (subfolder / folder.SUMMARY for _, subfolder in resuming.runs_of(case, path))
     stages = [json.loads(file.read_text()) for file in itertools.takewhile(Path.exists, files)]
@@ -76,7 +84,7 @@ def _summarise(case: Case, path: Path, error: BaseException | None) -> dict[str,
     for key in _FINDINGS:
         summary[key] = next((s[key] for s in stages[::-1] if s.get(key) is not None), None)
     reasons = {k: v for s in stages for k, v in (s.get("undefined") or {}).items()}
-    summary["undefined"] = {k: v for k, v in reasons.items() if summary.get(k) is None} or None
+    summary["undefined"] = {k: v for k, v in reasons.items() if _is_null(summary, k)} or None
     summary |= {key: sum(s[key] for s in stages) for key in ("steps", "field_evaluations")}
     summary["seconds"] = {k: sum(s["seconds"][k] for s in stages) for k in ("setup", "solve")}
     config = case.config.model_dump(mode="json", exclude_none=True)

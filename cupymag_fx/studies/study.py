@@ -1,7 +1,7 @@
 """What the runner needs of a study, and the simplest one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -35,15 +35,20 @@ class Findings:
     activation_volume: float | None = None
     sensitivities: dict[str, float | None] | None = None
     logarithmic_sensitivities: dict[str, float] | None = None
+    coercivities: dict[str, float | None] | None = None  # by material, as are the next two
+    coercivities_bounds: dict[str, list[float] | None] | None = None
+    loop_shifts: dict[str, list[float] | None] | None = None
     undefined: dict[str, str] | None = None  # why each figure of a curve is missing
-    caution: str | None = None  # for a warning, and not for the summary
+    cautions: Sequence[str] = ()  # for the warnings
+    saddle_angle: float = 0.0  # for `max_angle`
 
 
 @dataclass(frozen=True)
 class Revision:
-    """The table keeps so many rows, and the last of them is proved."""
+    """The table keeps so many rows, and the last of them may have been proved meanwhile."""
 
     rows: int
+    is_proved: bool = True
 
 
 class Study(ABC):

@@ -194,6 +194,7 @@ def _gather(output: Path, cases: list[Values], jobs: list[Job], failures: dict[J
     rows = []
     frequencies = []
     further = []
+    by_material = []
     for values, job in zip(cases, jobs):
         summary = {} if job in failures else _summary(job)
         outcome = {"status": summary.get("status", "failed"), "message": failures.get(job)}
@@ -206,11 +207,14 @@ def _gather(output: Path, cases: list[Values], jobs: list[Job], failures: dict[J
         asked = {key: summary[key] for key in _IF_ASKED if summary.get(key) is not None}
         slopes = summary.get("sensitivities") or {}
         further.append(asked | {f"dHc/d({key})": value for key, value in slopes.items()})
+        layers = summary.get("coercivities") or {}
+        by_material.append({f"coercivities.{name}": value for name, value in layers.items()})
         frequencies.append(summary.get("frequencies") or [])
     for row, own in zip(rows, zip(*itertools.zip_longest(*frequencies))):
         row |= {f"frequency{k}": frequency for k, frequency in enumerate(own)}
-    for row, found in zip(rows, further):
-        row |= dict.fromkeys(key for case in further for key in case) | found
+    for group in (further, by_material):
+        for row, found in zip(rows, group):
+            row |= dict.fromkeys(key for case in group for key in case) | found
     if len({row["potential"] for row in rows if row["status"] == "finished"}) > 1:
         log.warning("the cases differ in their potential; see that column, and mesh.potential")
     text = io.StringIO()

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 
 import numpy as np
+import ufl
 
 from cupymag_fx.assembly.symbols import Symbols
 from cupymag_fx.config.material import Stress
@@ -15,7 +16,7 @@ from cupymag_fx.mesh.layout import Layout
 from cupymag_fx.mesh.mesh import Mesh
 from cupymag_fx.physics.clock import Clock
 from cupymag_fx.physics.derivatives.long_range import Strained, demag_by_Ms
-from cupymag_fx.physics.derivatives.states import Places, States
+from cupymag_fx.physics.derivatives.states import Places, Snapshot, States
 from cupymag_fx.physics.elastic.crystal import Crystal
 from cupymag_fx.physics.interfaces import density_of, pairs_of
 from cupymag_fx.physics.media import Media
@@ -56,11 +57,21 @@ def _difference(
 
 
 class Derivatives:
-    """Of Σ factor E(state) in SI, where the factors add up to zero."""
+    """Of Σ factor E(state) in SI, where the factors add up to zero.
+
+    A `moment` is a vector v with a state, and adds that state's ∫ Ms m·v to the sum.
+    """
 
     def __init__(
-        self, config: Config, layout: Layout, units: Units, field: Sequence[float], states: States
+        self,
+        config: Config,
+        layout: Layout,
+        units: Units,
+        field: Sequence[float],
+        states: States,
+        moment: tuple[np.ndarray, Snapshot] | None,
     ) -> None:
+        self._moment = moment
         self._config = config
         self._layout = layout
         self._units = units
@@ -139,6 +150,11 @@ class Derivatives:
             found[key] = places.at_shares(density, states)
         zeeman = energies.zeeman(symbols.m, one, symbols.constant(self._field))
         found["Ms"] = places.at_shares(zeeman, states)
+        if self._moment:
+            vector, state = self._moment
+            found["Ms"] += places.at_shares(
+                ufl.dot(symbols.m, symbols.constant(vector)), [(1, state)]
+            )
         if self._config.demag:
             found["Ms"] += demag_by_Ms(places, self._media.by_phase("Ms"), states)
         return found

@@ -6,47 +6,47 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy
 
 from cupymag_fx.config import parameters, studies
 from cupymag_fx.config.parameters import Parameter
 from cupymag_fx.config.schema import Solver
 from cupymag_fx.errors import InputError, Interrupted, RunError
-from cupymag_fx.files import write_atomically
 from cupymag_fx.forms import MU0
 from cupymag_fx.interchange import vtu
 from cupymag_fx.messages import Logger
 from cupymag_fx.output import folder
 from cupymag_fx.parallel.collectives import largest
-from cupymag_fx.physics import Derivatives
-from cupymag_fx.ranks import on_first_rank
-from cupymag_fx.solvers.activation import Activation
-from cupymag_fx.solvers.branch_end import BranchEnd, Ending, Stencil
+from cupymag_fx.physics import Derivatives, Snapshot
+from cupymag_fx.solvers.branch_end import BranchEnd, Ending, Share, Stencil
 from cupymag_fx.solvers.landscape import Watch
 from cupymag_fx.studies.engine import Engine
 from cupymag_fx.studies.hysteresis.figures import Figures, Undefined
-from cupymag_fx.studies.hysteresis.switches import MAIN, Switches
+from cupymag_fx.studies.hysteresis.switches import Switches
+from cupymag_fx.studies.hysteresis.thermal import thermal_figures
 
 log = Logger(__name__)
 
 _ALIKE = 0.02  # in a logarithmic derivative
 
-# The coercivity grows by this share of the way that a switch moves on.
-type Share = tuple[float, Ending]
+
+def _snapshot(engine: Engine, state: np.ndarray) -> Snapshot:
+    with engine.model.work.borrow(3) as (m,):
+        engine.model.backend.write(m, state)
+        with engine.method.evaluated(m) as at:
+            return engine.readout.snapshot(at)
 
 
 def _derivatives(engine: Engine, ending: Ending, stencil: Stencil, share: float) -> Derivatives:
     model = engine.model
     model.apply_field(tuple(ending.field))
-    states = []
-    with model.work.borrow(3) as (m,):
-        for factor, state in stencil:
-            model.backend.write(m, state)
-            with engine.method.evaluated(m) as at:
-                states.append(
-                    (share * factor * model.Ms / model.energy_unit, engine.readout.snapshot(at))
-                )
-    return engine.readout.derivatives(engine.case.config, tuple(ending.field), states)
+    per_joule = share * model.Ms / model.energy_unit
+    states = [(per_joule * factor, _snapshot(engine, state)) for factor, state in stencil]
+    moment = None
+    if ending.susceptibility is not None:
+        # Ms also weights the mean m, whose zero moves by the change of moment over this slope.
+        slope = ending.susceptibility * engine.readout.units.volume
+        moment = -share * ending.direction / slope, _snapshot(engine, ending.m)
+    return engine.readout.derivatives(engine.case.config, tuple(ending.field), states, moment)
 
 
 def _typical(parameter: Parameter, density: float, found: Sequence[float]) -> float:
@@ -92,7 +92,7 @@ def _sensitivities(
     for parameter in parameters.of(engine.case.config):
         each = [[way.by(parameter) for way in own] for own in ways]
         try:
-            value = sum(_agreed(parameter, own, coercivity, engine.model.Ms) for own in each)
+            value = sum(_agreed(parameter, own, abs(coercivity), engine.model.Ms) for own in each)
         except Undefined as cause:
             undefined[f"sensitivities.{parameter.path}"] = str(cause)
             found[parameter.path] = None
@@ -109,45 +109,6 @@ def _sensitivities(
     return {"sensitivities": found, "logarithmic_sensitivities": ranked, "undefined": undefined}
 
 
-def _thermal(
-    engine: Engine,
-    spec: studies.Thermal,
-    solver: Solver,
-    switches: Sequence[Share],
-    axis: np.ndarray,
-    path: Path,
-    watch: Watch,
-) -> dict[str, Any]:
-    if any(ending.is_smooth for _, ending in switches):
-        raise Undefined("m passes zero without a jump, so no barrier sets the coercivity")
-    model = engine.model
-    heat = scipy.constants.Boltzmann * spec.temperature
-    wanted = heat * math.log(spec.attempt_frequency * spec.time) / model.energy_unit
-    coercivity = sum(share * float(end.field @ end.direction) for share, end in switches)
-    per_moment = model.energy_unit / (MU0 * model.Ms * engine.readout.mean_Ms)
-    lines = []
-    backs = []
-    volumes = []
-    for _, ending in switches:
-        if coercivity <= 0:
-            raise Undefined("the magnet switches before the field opposes it")
-        hurdles, back = Activation(model, solver, ending).follow(wanted, coercivity, watch)
-        backs.append(back)
-        volumes.append(hurdles[-1].moment * per_moment)
-        for own in sorted(hurdles, key=lambda hurdle: hurdle.back):
-            H = float((ending.field - own.back * ending.direction) @ axis)
-            lines.append(f"{H!r},{own.barrier * model.energy_unit!r},{own.moment * per_moment!r}\n")
-    text = "H,barrier,activation_volume\n" + "".join(lines)
-    on_first_rank(model.backend.comm, lambda: write_atomically(path / folder.THERMAL, text))
-    if None in backs:
-        raise Undefined(
-            f"the magnet is superparamagnetic over {spec.time:g} s at {spec.temperature:g} K: with "
-            f"no field against it, its barrier is below {wanted * model.energy_unit / heat:.3g} kT"
-        )
-    found = coercivity - sum(share * (back or 0) for (share, _), back in zip(switches, backs))
-    return {"thermal_coercivity": found, "activation_volume": float(np.mean(volumes))}
-
-
 class Causes:
     def __init__(
         self, engine: Engine, figures: Figures, switches: Switches, axis: np.ndarray, path: Path
@@ -161,21 +122,19 @@ class Causes:
 
     def _trace(self, watch: Watch) -> tuple[list[Share], Solver]:
         model = self._engine.model
+        config = self._engine.case.config
         fields = self._switches.fields
         coercivity = self._figures.coercivity()
-        if not coercivity.low or coercivity.value < 10 * self._engine.case.config.solver.torque:
+        size = abs(coercivity.value)
+        if coercivity.low <= 0 <= coercivity.high or size < 10 * config.solver.torque:
             raise Undefined("the coercivity is zero, as far as solver.torque can tell")
-        finder = BranchEnd(model, self._engine.case.config.solver, coercivity.value)
-        down, *ups = self._figures.switches()
-        keys = [MAIN]
-        for up in ups:
-            others = {
-                k: abs(self._axis @ own[0] - up.value) for k, own in fields.items() if k != MAIN
-            }
-            keys.append(min(others, key=others.__getitem__))
-        share = math.copysign(1 / len(keys), sum(up.value for up in ups) - down.value)
-        states = [model.backend.download(self._switches.state(key)) for key in keys]
-        found = [(share, finder.find(m, fields[key], watch)) for key, m in zip(keys, states)]
+        finder = BranchEnd(model, config.solver, size)
+        found = []
+        for offset, share in self._figures.switches().items():
+            if (key := str(offset)) not in fields:
+                raise Undefined("the run did not keep the state before its switch; run it anew")
+            m = model.backend.download(self._switches.state(key))
+            found.append((share, finder.find(m, fields[key], watch)))
         return found, finder.settings
 
     def _one(self, name: str, spec: studies.Hysteresis, watch: Watch) -> dict[str, Any]:
@@ -185,7 +144,9 @@ class Causes:
             coercivity = self._figures.coercivity().value
             return _sensitivities(self._engine, switches, coercivity, self._path)
         assert spec.thermal
-        return _thermal(self._engine, spec.thermal, solver, switches, self._axis, self._path, watch)
+        return thermal_figures(
+            self._engine, spec.thermal, solver, switches, self._axis, self._path, watch
+        )
 
     def of(self, spec: studies.Hysteresis, watch: Watch) -> dict[str, Any]:
         """The summary's keys. What cannot be found does not cost the curve."""

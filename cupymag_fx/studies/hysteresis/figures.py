@@ -1,8 +1,10 @@
 """The figures of a curve, read from its equilibria."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +16,7 @@ _STEEPEST = 3.0  # times its neighbours' slopes, for a stretch that counts as sm
 _CLOSED = 0.02  # the gap in m that a cycle may leave, as a share of its height
 _MIRRORED = 0.1  # in m
 _WORST_AREA = 0.05
+_ZERO = 1e-11  # of a sweep's largest field
 
 
 class Undefined(Exception):
@@ -68,98 +71,194 @@ class Branch:
     def m_at(self, H: float) -> float:
         return float(np.interp(self.sense * H, self.sense * self.H, self.m))
 
+    @property
+    def starts_at_zero(self) -> bool:
+        """Whether there is no field at its first point."""
+        return bool(abs(self.H[0]) <= _ZERO * np.abs(self.H).max())
+
+    def remanence(self) -> float | None:
+        """Return the mean m against the sweep in zero field, or None if it has no such field."""
+        if len(at_zero := np.flatnonzero(np.abs(self.H) <= _ZERO * np.abs(self.H).max())):
+            return -self.sense * float(self.m[at_zero[0]])
+        if (index := self.crossing(self.H)) is None:
+            return None
+        if not self.is_smooth_after(index):
+            raise Undefined("zero field lies within a jump, and no equilibrium was found there")
+        return -self.sense * self.m_at(0.0)
+
     def stretches(self, low: float = -np.inf, high: float = np.inf) -> list[Stretch]:
         middles = (self.H[1:] + self.H[:-1]) / 2
         each = map(Stretch, self.points, self.points[1:])
         return [stretch for stretch, H in zip(each, middles) if low < H < high]
 
 
+class Reversal(NamedTuple):
+    """Where the mean m passes zero, and on which sweep of the path's line."""
+
+    sweep: int
+    field: Estimate
+
+
 class Figures:
     """Each raises `Undefined` if there is no such figure."""
 
-    def __init__(self, path: FieldPath, points: Sequence[Point], has_turned_early: bool) -> None:
-        """`has_turned_early` is for a loop that `stop_below` sent back."""
+    def __init__(
+        self, path: FieldPath, points: Sequence[Point], has_turned_early: bool, noise: float = 0.0
+    ) -> None:
+        """`has_turned_early` is for a loop that `stop_below` sent back. Fields that differ by no
+        more than `noise` count as equal."""
         self._path = path
         self._has_turned_early = has_turned_early
+        self._noise = noise
         self._branches = [Branch(sweep, path, points) for sweep in path.line]
         self._index = path.line.index(path.main)
 
     @property
-    def _main(self) -> Branch:
+    def _main(self) -> list[Branch]:
+        """The longest sweep, with those that it continues or that continue it across recoils."""
         if self._path.rotates:
             raise Undefined("the field turns around zero, and sweeps along no one axis")
-        if len(self._branches[self._index].points) < 2:
+        branches = [self._branches[index] for index in self._path.main_major]
+        if len(branches[0].points) < 2:
             raise Undefined("the run has not come to its longest sweep")
-        return self._branches[self._index]
+        return [branch for branch in branches if len(branch.points) > 1]
 
-    def _switch(self) -> Estimate:
-        if (found := self._main.reversal()) is None:
-            raise Undefined("the magnet did not reverse between start and stop")
+    def _reversal(self, sweeps: Sequence[int]) -> Reversal | None:
+        """Return the first on any of these sweeps."""
+        found = ((index, self._branches[index].reversal()) for index in sweeps)
+        return next((Reversal(index, field) for index, field in found if field), None)
+
+    def _starts_magnetised(self, major: list[int]) -> bool:
+        """Say whether m opposes a sweep at its start, as it does not when it is demagnetised."""
+        branch = self._branches[major[0]]
+        largest = max(np.abs(own.m).max(initial=0) for own in self._branches)
+        return bool(len(branch.m) and -branch.sense * branch.m[0] > largest / 2)
+
+    def _switch(self) -> Reversal:
+        """Return the longest sweep's reversal, or else the first on the same line of fields."""
+        _ = self._main
+        majors = [self._path.main_major, *filter(self._starts_magnetised, self._path.majors)]
+        if found := next(filter(None, map(self._reversal, majors)), None):
+            return found
+        raise Undefined("the magnet did not reverse between start and stop")
+
+    def _ways_back(self, sweep: int) -> list[list[int]]:
+        """Return the sweeps that may close a loop with the major one that holds a sweep."""
+        majors = self._path.majors
+        place = next((k for k, major in enumerate(majors) if sweep in major), len(majors))
+        found = majors[place + 1 : place + 2]
+        found += filter(self._starts_magnetised, majors[max(0, place - 1) : place])
+        # A recoil makes a minor loop, unless the magnet had already reversed as far as it would.
+        for major in majors[place : place + 1]:
+            ends = [self._branches[k].m[-1] for k in major if len(self._branches[k].m)]
+            found += [[k + 1] for k, m in zip(major[:-1], ends) if abs(m - ends[-1]) < _MIRRORED]
         return found
 
-    def _require_whole_loop(self, down: Estimate, up: Estimate) -> None:
+    def _half_width(self, out: Reversal, back: Reversal) -> Estimate:
+        """Return half the distance between the two, which is negative in an inverted loop."""
+        down, up = sorted((out, back), key=lambda own: self._branches[own.sweep].sense)
+        return down.field.half_gap_to(up.field)
+
+    def _is_inverted(self, out: Reversal, back: Reversal) -> bool:
+        return self._half_width(out, back).high < -self._noise
+
+    def _is_closed(self, out: Reversal, back: Reversal) -> bool:
+        """Say whether m passes zero at one field both ways, and that field is not zero."""
+        fields = out.field.low, out.field.high, back.field.low, back.field.high
+        is_open = self._half_width(out, back).low > 0 or self._is_inverted(out, back)
+        return not is_open and not min(fields) <= 0 <= max(fields)
+
+    def _require_whole_loop(self, out: Reversal, back: Reversal) -> None:
         """A loop that turns at `stop_below` counts if it had by then mirrored its way out."""
-        main = self._main
-        if up.low <= down.high and not down.low <= 0 <= up.high:
+        main = self._branches[out.sweep]
+        if self._is_closed(out, back):
             raise Undefined("the loop never opened: it turned at stop_below, before its jump")
-        if abs(main.m_at(down.value + up.value - main.H[-1]) + main.m[-1]) > _MIRRORED:
+        if abs(main.m_at(out.field.value + back.field.value - main.H[-1]) + main.m[-1]) > _MIRRORED:
             raise Undefined("the loop turned at stop_below, before the magnet was reversed")
 
-    def _both_switches(self) -> tuple[Estimate, Estimate]:
-        down = self._switch()
-        others = self._branches[self._index + 1 : self._index + 2]
-        # An earlier sweep counts unless it starts from a demagnetised state.
-        if self._index and self._branches[self._index - 1].m[0] < self._main.m[-1] / 2:
-            others.append(self._branches[self._index - 1])
-        if (up := next(filter(None, (other.reversal() for other in others)), None)) is None:
+    def _both_switches(self) -> tuple[Reversal, Reversal]:
+        out = self._switch()
+        back = next(filter(None, map(self._reversal, self._ways_back(out.sweep))), None)
+        if back is None:
             raise Undefined("the magnet does not reverse both ways on one line of fields")
         if self._has_turned_early:
-            self._require_whole_loop(down, up)
-        return down, up
+            self._require_whole_loop(out, back)
+        return out, back
 
     def coercivity(self) -> Estimate:
-        """The field at which m passes zero; for a loop, half the distance between the two."""
+        """The size of the field at which m passes zero; for a loop, half its signed width."""
         try:
-            down, up = self._both_switches()
+            out, back = self._both_switches()
         except Undefined:
-            return self._switch().size()
-        return down.half_gap_to(up).size()
+            return self._switch().field.size()
+        width = self._half_width(out, back)
+        return width if self._is_inverted(out, back) else width.size()
 
-    def switches(self) -> list[Estimate]:
-        """The one or two fields that the coercivity is made of, the main sweep's first."""
+    def switches(self) -> dict[int, float]:
+        """Return the one or two sweeps that the coercivity is made of, by their offsets from the
+        longest. Each has the coercivity's derivative by the way that its switch moves on."""
         try:
-            return list(self._both_switches())
+            return {own.sweep - self._index: 0.5 for own in self._both_switches()}
         except Undefined:
-            return [self._switch()]
+            sweep, field = self._switch()
+            return {
+                sweep - self._index: math.copysign(1, self._branches[sweep].sense * field.value)
+            }
+
+    def _caution_of_one_way(self) -> str | None:
+        try:
+            sweep, field = self._switch()
+        except Undefined:
+            return None
+        sense = self._branches[sweep].sense
+        if max(sense * field.low, sense * field.high) >= -self._noise:
+            return None
+        return (
+            f"m passes zero at {abs(field.value):.4g} A/m, before the field opposes it, so the "
+            "loop is shifted or inverted. The coercivity is that field's size: run the whole loop"
+        )
 
     def caution(self) -> str | None:
         """What would mislead a reader of the coercivity."""
         try:
-            down, up = self._both_switches()
+            out, back = self._both_switches()
         except Undefined as reason:
             if "stop_below" in str(reason):
                 return f"{reason}. The coercivity is that of the way out alone"
-            return None
-        if up.low <= down.high and not down.low <= 0 <= up.high:
-            return f"the loop never opened: m passes zero at {down.value:.4g} A/m both ways"
+            return self._caution_of_one_way()
+        if self._is_inverted(out, back):
+            return (
+                "the loop is inverted: on its way back m passes zero before the field at which it "
+                "did on its way out, so the coercivity is negative"
+            )
+        if self._is_closed(out, back):
+            return f"the loop never opened: m passes zero at {out.field.value:.4g} A/m both ways"
         return None
 
     def shift(self) -> list[float]:
-        down, up = self._both_switches()
+        out, back = self._both_switches()
         start = self._path.main.start
         axis = self._path.axis
-        centre = start + ((down.value + up.value) / 2 - start @ axis) * axis
+        centre = start + ((out.field.value + back.field.value) / 2 - start @ axis) * axis
         return (np.where(np.abs(centre) < self._path.rounding, 0.0, centre)).tolist()
 
     def remanence(self) -> float:
+        """The mean m in zero field, along the field that came before."""
         main = self._main
-        if len(at_zero := np.flatnonzero(np.abs(main.H) <= 1e-11 * np.abs(main.H).max())):
-            return float(main.m[at_zero[0]])
-        if (index := main.crossing(main.H)) is None:
+        for branch in main:
+            if (found := branch.remanence()) is not None:
+                if not main[0].starts_at_zero:
+                    return found
+                break
+        # From zero field, the longest sweep may start a first magnetisation curve instead.
+        others = (self._branches[major[0]] for major in self._path.majors)
+        left = [own.remanence() for own in others if len(own.H) > 1 and not own.starts_at_zero]
+        left += [found] if found is not None and found >= 0 else []
+        if (largest := max((m for m in left if m is not None), default=None)) is not None:
+            return largest
+        if found is None:
             raise Undefined("the longest sweep does not pass zero field")
-        if not main.is_smooth_after(index):
-            raise Undefined("zero field lies within a jump, and no equilibrium was found there")
-        return main.m_at(0.0)
+        raise Undefined("the field rises from zero along m, and does not come back")
 
     def _closed_cycle(self) -> list[Stretch]:
         """The first way out and back that ends as it began, those of the main sweep first."""
@@ -180,7 +279,7 @@ class Figures:
     def loss(self) -> Estimate:
         """In one cycle, as the sum of the energy's drops at the jumps, in the points' unit."""
         stretches = self._closed_cycle()
-        if caution := self._has_turned_early and self.caution():
+        if self._has_turned_early and "stop_below" in (caution := self.caution() or ""):
             raise Undefined(caution.partition(". ")[0])
         value = sum(stretch.excess for stretch in stretches if stretch.is_jump)
         doubt = sum(stretch.doubt for stretch in stretches if stretch.is_jump)
@@ -193,11 +292,14 @@ class Figures:
     def product(self, bulk: Bulk) -> Estimate:
         """(BH)max in J/m³."""
         main = self._main
-        bounds = np.array([bulk.product_bounds(s, self._path.axis) for s in main.stretches()])
+        stretches = [stretch for branch in main for stretch in branch.stretches()]
+        bounds = np.array([bulk.product_bounds(s, self._path.axis) for s in stretches])
         known, most = bounds.max(axis=0).tolist()
-        first, last = (bulk.product([main.H[k]] * 2, [main.m[k]] * 2) for k in (0, -1))
-        if main.m[0] <= 0 or first >= known > 0 or bulk.inner(main.H[0], main.m[0])[1] <= 0:
+        start = main[0].H[0], main[0].m[0]
+        end = main[-1].H[-1], main[-1].m[-1]
+        first, last = (bulk.product([H] * 2, [m] * 2) for H, m in (start, end))
+        if start[1] <= 0 or first >= known > 0 or bulk.inner(*start)[1] <= 0:
             raise Undefined("the longest sweep does not start before the largest product")
-        if last >= known and bulk.inner(main.H[-1], main.m[-1])[1] > 0:
+        if last >= known and bulk.inner(*end)[1] > 0:
             raise Undefined("the longest sweep ends before the largest product")
         return Estimate((known + most) / 2, known, most)

@@ -56,6 +56,9 @@ class FieldPath:
         self.main = next(sweep for sweep in self.sweeps if sweep.length > longest * (1 - 1e-9))
         self.axis = -self.main.direction
         self.line = self._line()
+        self.majors = self._majors()
+        index = self.line.index(self.main)
+        self.main_major = next((own for own in self.majors if index in own), [index])
 
     def _sweeps(self) -> list[Sweep]:
         ends = self._ends if self.turn is None else [0.0, self.turn, self.length]
@@ -76,6 +79,39 @@ class FieldPath:
         while self.sweeps[last + 1 :] and self.sweeps[last + 1].retraces(self.sweeps[last]):
             last += 1
         return self.sweeps[first : last + 1]
+
+    def _majors(self) -> list[list[int]]:
+        """Group the line's sweeps into major ones, which leave their recoils out.
+
+        A recoil goes back no farther than its major sweep began, and the field then passes the
+        point where it turned. Each group has the indices of the sweeps that break new ground.
+        """
+        found: list[list[int]] = []
+        first = 0
+        while first < len(self.line):
+            lead = self.line[first]
+            slack = _STRAIGHT * lead.length
+            reach = lead.last
+            found.append([first])
+            for index in range(first + 2, len(self.line), 2):
+                sweep = self.line[index]
+                if lead.place_of(sweep.start) < lead.first - slack:
+                    break
+                if lead.place_of(sweep.stop) > reach + slack:
+                    reach = lead.place_of(sweep.stop)
+                    found[-1].append(index)
+            first = found[-1][-1] + 1
+        return found
+
+    def is_main(self, sweep: Sweep) -> bool:
+        """Say whether a sweep is the longest, or continues it across recoils."""
+        return any(self.line[index] is sweep for index in self.main_major)
+
+    def leg(self, place: float) -> int:
+        """Return the number of the leg that holds a place. A corner ends its leg."""
+        if self.turn is not None:
+            return int(place > self.turn + self.rounding)
+        return max(0, bisect.bisect_left(self._ends, place - self.rounding) - 1)
 
     @property
     def rotates(self) -> bool:

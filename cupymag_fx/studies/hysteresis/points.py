@@ -1,7 +1,8 @@
 """An equilibrium as a few numbers, and what two of them tell of the stretch between them."""
 
+import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,6 +17,11 @@ class Point:
     field: Sequence[float]
     m: Sequence[float]
     energy: float  # over μ0 times the saturated moment, and so in A/m
+    materials: Mapping[str, Sequence[float]] = dataclasses.field(default_factory=dict)  # mean m
+
+    def of(self, material: str) -> "Point":
+        """Return the point with one material's mean m in place of the whole magnet's."""
+        return dataclasses.replace(self, m=self.materials[material])
 
 
 @dataclass(frozen=True)
@@ -38,19 +44,19 @@ class Stretch:
         return np.subtract(self.last.m, self.first.m)
 
     @cached_property
-    def _step(self) -> np.ndarray:
+    def field_step(self) -> np.ndarray:
         return np.subtract(self.last.field, self.first.field)
 
     @cached_property
     def excess(self) -> float:
         """The loss, if m changes evenly or in the middle."""
-        work = np.add(self.first.m, self.last.m) @ self._step / 2
+        work = np.add(self.first.m, self.last.m) @ self.field_step / 2
         return float(self.first.energy - self.last.energy - work)
 
     @cached_property
     def doubt(self) -> float:
         """How far the loss can be from `excess`, since m·dH only grows on the way."""
-        return abs(float(self.change @ self._step)) / 2
+        return abs(float(self.change @ self.field_step)) / 2
 
     @property
     def is_jump(self) -> bool:
@@ -60,6 +66,16 @@ class Stretch:
 
     def reverses(self, axis: np.ndarray) -> bool:
         return bool((axis @ self.first.m > 0) != (axis @ self.last.m > 0))
+
+    @cached_property
+    def by_material(self) -> dict[str | None, "Stretch"]:
+        """The stretch as each material takes it, after the whole magnet's under the key None."""
+        names = [name for name in self.first.materials if name in self.last.materials]
+        return {None: self} | {n: Stretch(self.first.of(n), self.last.of(n)) for n in names}
+
+    def reversed_parts(self, axis: np.ndarray) -> set[str | None]:
+        """Return the keys of `by_material` whose mean m changes sign."""
+        return {name for name, own in self.by_material.items() if own.reverses(axis)}
 
 
 @dataclass(frozen=True)

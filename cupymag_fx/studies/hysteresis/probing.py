@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -21,6 +21,11 @@ class Tally:
     loss: float = 0.0
     product: float = 0.0
     reversal: float = -1.0  # the place before the latest
+    material_reversals: dict[str, float] = field(default_factory=dict)  # likewise
+
+    def latest_reversal(self, material: str | None) -> float:
+        """Return the place of a material's, or with None of the whole magnet's."""
+        return self.reversal if material is None else self.material_reversals.get(material, -1.0)
 
 
 def hides_loss(stretch: Stretch) -> bool:
@@ -48,22 +53,32 @@ class ProbeRule:
             return tally
         if stretch.is_jump:
             tally = replace(tally, loss=tally.loss + stretch.excess)
-        if self.bulk and sweep is self.path.main:
+        if self.bulk and self.path.is_main(sweep):
             known = self.bulk.product_bounds(stretch, self.path.axis)[0]
             tally = replace(tally, product=max(tally.product, known))
-        if self._is_first_reversal(stretch, sweep, tally):
-            tally = replace(tally, reversal=stretch.middle)
+        for name in self._first_reversals(stretch, sweep, tally):
+            if name is None:
+                tally = replace(tally, reversal=stretch.middle)
+            else:
+                places = tally.material_reversals | {name: stretch.middle}
+                tally = replace(tally, material_reversals=places)
         return tally
 
-    def _is_first_reversal(self, stretch: Stretch, sweep: Sweep, tally: Tally) -> bool:
-        follows_field = stretch.change @ sweep.direction > 0
-        return tally.reversal < sweep.first and follows_field and stretch.reverses(self.path.axis)
+    def _first_reversals(self, stretch: Stretch, sweep: Sweep, tally: Tally) -> list[str | None]:
+        """Return the materials, or None for the magnet, that first follow the sweep here."""
+        return [
+            name
+            for name, own in stretch.by_material.items()
+            if tally.latest_reversal(name) < sweep.first
+            and own.change @ sweep.direction > 0
+            and own.reverses(self.path.axis)
+        ]
 
     def _landmark(self, stretch: Stretch, sweep: Sweep) -> float | None:
         """Zero field for the remanence, and the fields at which a cycle may close."""
         line = self.path.line
         index = line.index(sweep)
-        fields = [np.zeros(3)] * (sweep is self.path.main)
+        fields = [np.zeros(3)] * self.path.is_main(sweep)
         if self.counts_loss:
             fields += [other.start for other in line[max(0, index - 1) : index]]
             fields += [other.stop for other in line[index + 1 : index + 2]]
@@ -71,16 +86,19 @@ class ProbeRule:
         last = stretch.last.place - self.path.rounding
         return next((place for place in map(sweep.place_of, fields) if first < place < last), None)
 
-    def _is_wide_reversal(self, stretch: Stretch) -> bool:
+    def _is_wide_reversal(self, stretch: Stretch, material: str | None) -> bool:
         if self.refine:
-            return False
+            return stretch.width > self.refine
         path = self.path
         scale = min(abs(float(path.axis @ end.field)) for end in (stretch.first, stretch.last))
-        if stretch.is_jump and self.counts_loss:
+        change = abs(float(path.axis @ stretch.change))
+        if stretch.is_jump and self.counts_loss and change:
             # A jump's loss tells the loop's width, wherever its centre lies.
-            half_width = stretch.excess / abs(float(path.axis @ stretch.change))
+            half_width = stretch.excess / change
             scale = min(max(scale, half_width / 2), 2 * half_width)
-        if len(path.line) > 1 and (self.may_be_biased or not path.is_centred):
+        # One material is biased by any other that has not reversed.
+        may_be_shifted = self.may_be_biased or not path.is_centred or material is not None
+        if len(path.line) > 1 and may_be_shifted:
             scale /= _FOR_A_SHIFT
         return stretch.width > BOUNDS * scale
 
@@ -110,10 +128,10 @@ class ProbeRule:
             finest = min(finest, self.torque)
         if not self.is_narrowing or stretch.width <= max(finest, 10 * self.path.rounding):
             return None
-        if self._is_first_reversal(stretch, sweep, tally):
-            is_wanted = self._is_wide_reversal(stretch)
-        else:
-            is_wanted = sweep is self.path.main and self._is_product_doubtful(stretch, tally)
+        reversals = self._first_reversals(stretch, sweep, tally)
+        is_wanted = any(self._is_wide_reversal(stretch, name) for name in reversals)
+        if not is_wanted and None not in reversals and self.path.is_main(sweep):
+            is_wanted = self._is_product_doubtful(stretch, tally)
         return stretch.middle if is_wanted or self._is_loss_doubtful(stretch, tally) else None
 
     def first_probe(self, points: Sequence[Point], tally: Tally) -> tuple[int, float] | None:

@@ -13,14 +13,17 @@ from cupymag_fx.studies.hysteresis.probing import ProbeRule, Tally
 from cupymag_fx.studies.hysteresis.walk import Walk
 
 
-def points_of(rows: list[Row], per_joule: float) -> list[Point]:
+def points_of(
+    rows: list[Row], per_joule: float, material_columns: dict[str, list[str]]
+) -> list[Point]:
     """Every corner of a path has a row, so the places add up from the fields."""
     points: list[Point] = []
     for row in (row for row in rows if row["converged"]):
         field = [row[f"H{axis}"] for axis in "xyz"]
         place = points[-1].place + math.dist(field, points[-1].field) if points else 0.0
         m = [row[f"m{axis}"] for axis in "xyz"]
-        points.append(Point(place, field, m, row["E_total"] * per_joule))
+        materials = {name: [row[key] for key in own] for name, own in material_columns.items()}
+        points.append(Point(place, field, m, row["E_total"] * per_joule, materials))
     return points
 
 

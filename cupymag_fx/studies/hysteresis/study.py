@@ -1,9 +1,8 @@
 """A chain of equilibria along a path of applied fields."""
 
-import copy
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,17 +13,20 @@ from cupymag_fx.errors import InputError, RunError
 from cupymag_fx.forms import MU0
 from cupymag_fx.kernels import Array
 from cupymag_fx.messages import Logger
+from cupymag_fx.output import table
 from cupymag_fx.output.table import Row
 from cupymag_fx.physics import Measurement
 from cupymag_fx.solvers.equilibrium import Equilibrium
 from cupymag_fx.solvers.follower import Follower
 from cupymag_fx.solvers.landscape import Reversed, Watch, until_reversed
 from cupymag_fx.studies.engine import Engine
-from cupymag_fx.studies.hysteresis import stored
-from cupymag_fx.studies.hysteresis.figures import Branch, Estimate, Figures, Undefined
+from cupymag_fx.studies.hysteresis import stored, summary
+from cupymag_fx.studies.hysteresis.figures import Branch, Figures
 from cupymag_fx.studies.hysteresis.path import FieldPath
 from cupymag_fx.studies.hysteresis.points import Bulk, Point, Stretch
 from cupymag_fx.studies.hysteresis.probing import ProbeRule
+from cupymag_fx.studies.hysteresis.survey import Survey
+from cupymag_fx.studies.hysteresis.surveyor import Surveyor
 from cupymag_fx.studies.hysteresis.switches import Switches
 from cupymag_fx.studies.hysteresis.walk import LARGEST_LEAP, Walk
 from cupymag_fx.studies.study import Findings, Revision, Study
@@ -32,16 +34,6 @@ from cupymag_fx.studies.study import Findings, Revision, Study
 log = Logger(__name__)
 
 _CLEARLY_REVERSED = 0.3  # of the mean m
-
-
-@dataclass
-class _Survey:
-    """The stretch before the last row, while it is being probed."""
-
-    points: list[Point]  # from the row before, to that row
-    reached: int  # which of them the follower has
-    is_proved: bool  # both rows are, so the follower can go back to the first
-    is_wary: bool = False  # it had to, and now proves each probe
 
 
 class Hysteresis(Study):
@@ -52,12 +44,14 @@ class Hysteresis(Study):
         self._follower = Follower(self.model, self._solver, engine.equilibrator, engine.m)
         self._walk = Walk()
         self._proved_walk = Walk()  # as it was after the last proved row
+        self._row_place = 0.0  # of the row that is being found
         self._wary_until = -1.0  # the place up to which rows are redone, each with a proof
-        self._survey: _Survey | None = None
+        self._survey: Survey | None = None
         self._probes: list[Point] = []
         self._switches = Switches(self.model.backend, engine.m.shape)
         self._is_asked_why = bool(spec.sensitivities or spec.thermal)
-        self.progress |= {"has_all_rows": False, "causes": {}}
+        self.progress |= {"has_all_rows": False, "causes": {}, "disagreements": []}
+        self._material_columns = table.material_columns(self.readout.material_means.names)
         self._path = self._path_for(self._walk)
         self.axis = self._path.axis
         self._bulk = self._bulk_along_axis()
@@ -101,6 +95,8 @@ class Hysteresis(Study):
 
     def resume(self, progress: dict[str, Any], rows: list[Row]) -> dict[str, str]:
         renamed: dict[str, str] = {}
+        if rows and "leg" not in rows[0]:  # a table of format 3 or earlier has no materials' means
+            self._material_columns = {}
         if "walk" not in progress:
             points = self._points(rows)
             self._path = self._path_for(Walk(turn=stored.turn(progress, points, self._path)))
@@ -110,7 +106,7 @@ class Hysteresis(Study):
         self._proved_walk = Walk.from_data(progress["proved_walk"])
         self._wary_until = progress["wary_until"]
         if survey := progress["survey"]:
-            self._survey = _Survey(**survey | {"points": [Point(**p) for p in survey["points"]]})
+            self._survey = Survey.from_data(survey)
         self._probes = [Point(**probe) for probe in progress["probes"]]
         self._follower.resume(progress["follower"])
         self._switches.fields = progress.get("switches", {})
@@ -127,18 +123,24 @@ class Hysteresis(Study):
     def has_all_rows(self) -> bool:
         return bool(self.progress["has_all_rows"])
 
+    @property
+    def columns(self) -> dict[str, float]:
+        return {"leg": self._path.leg(self._row_place)}
+
     def find(self, watch: Watch) -> Equilibrium:
         return self._follower.correct(watch)
 
     def has_reversed(self, state: Measurement) -> bool:
         return self.spec.stop_below is not None and state.mean_m @ self.axis < self.spec.stop_below
 
-    def _point(self, place: float, result: Equilibrium) -> Point:
+    def point(self, place: float, result: Equilibrium) -> Point:
+        """Return the few numbers that stand for an equilibrium at a place of the path."""
         state = result.at.state
         energy = state.total * self.model.Ms / self.model.volume
-        return Point(place, self._path.field(place), state.mean_m.tolist(), energy)
+        materials = self.readout.material_means.of(result.at.m) if self._material_columns else {}
+        return Point(place, self._path.field(place), state.mean_m.tolist(), energy, materials)
 
-    def _until_reversed(self, watch: Watch, before: Point) -> Watch:
+    def until_reversed(self, watch: Watch, before: Point) -> Watch:
         """Ends a descent of which only the sign is wanted. Precession could swing back."""
         if self._solver.method == "gspm" or self._follower.proves_all:
             return watch
@@ -164,28 +166,29 @@ class Hysteresis(Study):
         if (last := self._walk.last) is None:
             return False
         stretch = Stretch(last, point)
-        return stretch.is_jump or stretch.reverses(self.axis) or self._follower.has_leapt()
+        reverses = bool(stretch.reversed_parts(self.axis))
+        return stretch.is_jump or reverses or self._follower.has_leapt()
 
     def _next_row(self, watch: Watch) -> Generator[Equilibrium | Revision, None, bool]:
         """One attempt at it, which may end in a shorter one, or in going back. False if failed."""
         walk = self._walk
         follower = self._follower
-        place = walk.next_place(self._path, self.spec.refine)
+        place = self._row_place = walk.next_place(self._path, self.spec.refine)
         follower.aim(self._path.field(place))
         if_reversed = walk.shortened(place, self.spec.refine, True)
         try:
             result = self.find(
-                self._until_reversed(watch, walk.last) if if_reversed and walk.last else watch
+                self.until_reversed(watch, walk.last) if if_reversed and walk.last else watch
             )
         except Reversed:
             assert if_reversed
             self._walk = if_reversed
             return True
         if self.has_curvature and not result.failure:
-            if shorter := self._shortened(self._point(place, result)):
+            if shorter := self._shortened(self.point(place, result)):
                 self._walk = shorter
                 return True
-            is_switch = self._is_switch(self._point(place, result))
+            is_switch = self._is_switch(self.point(place, result))
             is_due = is_switch or place <= self._wary_until or self._is_end(place, result.at.state)
             if not (is_switch and follower.owes_proof):
                 result = follower.examine(result, watch, is_due)
@@ -194,7 +197,7 @@ class Hysteresis(Study):
         elif result.failure:
             yield result
             return False
-        elif shorter := self._shortened(point := self._point(place, result)):
+        elif shorter := self._shortened(point := self.point(place, result)):
             self._walk = shorter
         else:
             self._accept(point, result)
@@ -211,7 +214,10 @@ class Hysteresis(Study):
             self._take_up(self._proved_walk)
             self._follower.retreat()
             assert self._walk.last
-            self._probes = [p for p in self._probes if p.place < self._walk.last.place]
+            last = self._walk.last.place
+            self._probes = [probe for probe in self._probes if probe.place < last]
+            known = self.progress["disagreements"]
+            self.progress["disagreements"] = [places for places in known if places[0] < last]
         return Revision(self._walk.rows)
 
     def _stride(self, stretch: Stretch, curvature: float | None) -> int:
@@ -220,7 +226,8 @@ class Hysteresis(Study):
         allowed = self._walk.longest_stride(stretch, float(stretch.change @ self.axis), curvature)
         return max(1, int(min(allowed, self.spec.max_step) / self.spec.step + 1e-6))
 
-    def _accept(self, point: Point, result: Equilibrium) -> None:
+    def _accept(self, point: Point, result: Equilibrium, probes: Sequence[Point] = ()) -> None:
+        """Make a row of a state that was found from the last row, or from the last of `probes`."""
         before = self._walk
         curvature = None if result.curvature is None else result.curvature * self.model.Ms
         walk = replace(before, rows=before.rows + 1, last=point, curvature=curvature)
@@ -236,17 +243,19 @@ class Hysteresis(Study):
             else:
                 self.progress["has_all_rows"] = True
         self._take_up(walk)
-        points = [before.last, point] if before.last else [point]
-        if self._rule.first_probe(points, walk.tally):
+        points = [before.last, *probes, point] if before.last else [point]
+        origin = len(probes)
+        tally = self._rule.tally_of(points[:-1], walk.tally)
+        if self._rule.first_probe(points[origin:], tally):
             is_proved = result.is_proved and not self._follower.owes_proof
-            self._survey = _Survey(points, 0, is_proved)
+            self._survey = Survey(points, origin, is_proved, origin=origin, walk_before=before)
             self._follower.set_aside(result)
         else:
-            self._leave(points)
+            self.leave(points[origin:])
             self._follower.advance(result)
             self._close(points)
 
-    def _leave(self, points: list[Point]) -> None:
+    def leave(self, points: list[Point]) -> None:
         """The follower is about to go from the first of these to the last."""
         if self._is_asked_why and points[1:]:
             self._switches.note(self._follower.last, points, self._path)
@@ -259,83 +268,57 @@ class Hysteresis(Study):
             self._proved_walk = self._walk
         self.progress["finished"] = self.has_all_rows and not self._is_asked_why
 
-    def _is_sound(self, survey: _Survey, watch: Watch) -> bool:
-        """Prove the near side of a switch. If that fails, the survey starts again."""
-        follower = self._follower
-        if not (survey.is_proved and follower.owes_proof) or follower.prove_last(watch):
-            return True
-        follower.retreat()
-        proved = follower.last_field
-        survey.reached = [list(point.field) for point in survey.points].index(list(proved))
-        survey.points = [*survey.points[: survey.reached + 1], survey.points[-1]]
-        survey.is_wary = True
-        return False
+    def _cut_row(self, survey: Survey) -> Revision:
+        """Take the last row back, since the slower sweep of its probes is the truer one."""
+        assert survey.walk_before
+        log.info("a slower sweep contradicts row %d, which is redone", survey.walk_before.rows)
+        survey.is_row_cut = True
+        self._take_up(survey.walk_before)
+        self.progress["has_all_rows"] = False
+        self._follower.drop_aside()
+        return Revision(self._walk.rows, is_proved=False)
 
-    def _probe(self, survey: _Survey, watch: Watch) -> bool:
-        """One more equilibrium that the table does not get. False if none is needed, or found."""
-        rule = self._rule
-        behind = survey.points[: survey.reached + 1]
-        tally = rule.tally_of(behind, self._walk.tally)
-        if (wanted := rule.first_probe(survey.points[survey.reached :], tally)) is None:
-            stretch = Stretch(*survey.points[survey.reached : survey.reached + 2])
-            is_switch = stretch.reverses(self.axis) or (rule.counts_loss and stretch.is_jump)
-            return is_switch and not self._is_sound(survey, watch)
-        index, place = wanted
-        is_new = index == 0
-        if not is_new:  # the follower must first pass what is already narrow enough
-            place = survey.points[survey.reached + 1].place
-        ahead = survey.points[survey.reached + 1 + (not is_new) :]
+    def _redo_row(self, survey: Survey, watch: Watch) -> Equilibrium:
+        """Find the row that was cut, from the last probe before it."""
+        _, *probes, row = survey.points
+        self._row_place = row.place
+        self._follower.aim(row.field)
+        result = self.find(watch)
+        if self.has_curvature and not result.failure:
+            result = self._follower.examine(result, watch, True)
+        if not result.failure:
+            self._survey = None
+            self._accept(self.point(row.place, result), result, probes)
+        return result
 
-        def is_passed(point: Point) -> bool:
-            following = rule.first_probe([behind[-1], point, *ahead], tally)
-            if following is None:
-                return not Stretch(behind[-1], point).reverses(self.axis)
-            return following[0] > 0
-
-        if not is_new and not self._is_sound(survey, watch):
-            return True
-        self._follower.aim(self._path.field(place))
-        stretch = Stretch(behind[-1], ahead[0])
-        is_for_sign = is_new and place == stretch.middle and not rule.counts_loss
-        is_for_sign = is_for_sign and stretch.is_jump and stretch.reverses(self.axis)
-        try:
-            result = self.find(self._until_reversed(watch, behind[-1]) if is_for_sign else watch)
-        except Reversed:
-            field = self._path.field(place)
-            energy = ahead[0].energy + float(np.subtract(ahead[0].field, field) @ ahead[0].m)
-            survey.points = [*behind, Point(place, field, ahead[0].m, energy), *ahead]
-            return True
-        is_checked = survey.is_proved and self.has_curvature and not result.failure
-        if is_checked and is_passed(self._point(place, result)):
-            is_due = survey.is_wary or self._follower.proves_all or self._follower.has_leapt()
-            if is_due and self._follower.owes_proof:
-                self._is_sound(survey, watch)
-                return True
-            if is_due:
-                result = self._follower.examine(result, watch, True, covers_more=False)
-        if result.failure:
-            H = self.axis @ self._path.field(place)
-            log.warning("between rows, at %g A/m: %s", H, result.failure)
-            return False
-        watch(result.at)  # a search of no steps would never look for a signal
-        point = self._point(place, result)
-        survey.points = [*behind, point, *ahead]
-        if is_passed(point):
-            self._leave([behind[-1], point])
-            self._follower.advance(result)
-            survey.reached += 1
-        return True
+    def _end_survey(self, survey: Survey) -> None:
+        """Go on from the last row. The figures take the probes only if they agree with the rows."""
+        points = survey.points
+        self.leave(points[survey.reached :])
+        self._follower.take_up()
+        if survey.contradicts_row(self.axis):
+            points = [points[0], points[-1]]
+            self.progress["disagreements"].append([point.place for point in points])
+        self._close(points)
+        self._survey = None
 
     def results(self, watch: Watch) -> Iterator[Equilibrium | Revision]:
         while self._survey or not self.has_all_rows:
-            if self._survey is None:
+            if (survey := self._survey) is None:
                 if not (yield from self._next_row(watch)):
                     return
-            elif not self._probe(self._survey, watch):
-                self._leave(self._survey.points[self._survey.reached :])
-                self._follower.take_up()
-                self._close(self._survey.points)
-                self._survey = None
+            elif survey.is_row_cut:
+                yield (result := self._redo_row(survey, watch))
+                if result.failure:
+                    return
+            else:
+                surveyor = Surveyor(survey, self._rule, self._walk.tally, self._follower, self)
+                if surveyor.probe(watch):
+                    continue
+                if survey.ends_at_row and surveyor.must_redo_row:
+                    yield self._cut_row(survey)
+                else:
+                    self._end_survey(survey)
 
     @property
     def is_probing(self) -> bool:
@@ -343,63 +326,66 @@ class Hysteresis(Study):
 
     def _points(self, rows: list[Row]) -> list[Point]:
         per_joule = self.model.Ms / (self.model.volume * self.model.energy_unit)
-        return stored.points_of(rows, per_joule)
+        return stored.points_of(rows, per_joule, self._material_columns)
 
     def _all_points(self, rows: list[Row]) -> list[Point]:
         probes = self._probes + (self._survey.points[1:-1] if self._survey else [])
         return sorted(self._points(rows) + probes, key=lambda point: point.place)
 
-    def _figures(self, rows: list[Row]) -> Figures:
+    def _figures(self, points: list[Point]) -> Figures:
         has_turned_early = (self._walk.turn or np.inf) < self.spec.legs[0]
-        return Figures(self._path, self._all_points(rows), has_turned_early)
+        return Figures(self._path, points, has_turned_early, self._solver.torque)
 
     def conclude(self, rows: list[Row], path: Path, watch: Watch) -> None:
         if not self.progress["finished"]:
             from cupymag_fx.studies.hysteresis.causes import Causes
 
-            causes = Causes(self.engine, self._figures(rows), self._switches, self.axis, path)
+            figures = self._figures(self._all_points(rows))
+            causes = Causes(self.engine, figures, self._switches, self.axis, path)
             self.progress |= {"causes": causes.of(self.spec, watch), "finished": True}
 
+    def _disagreement(self, places: list[float]) -> str:
+        first, last = (self.axis @ self._path.field(place) for place in places)
+        return (
+            f"between the rows at {first:.4g} and {last:.4g} A/m, a slower sweep takes another "
+            "branch than the table does. The figures rest on those rows alone there, so their "
+            "bounds are wide and may not hold for a slow sweep: use a smaller study.step"
+        )
+
     def findings(self, rows: list[Row]) -> Findings:
-        figures = self._figures(rows)
-
-        def area() -> Estimate:
-            if not self.model.has_energy:
-                raise Undefined("torques have no energy")
-            density = MU0 * self.readout.mean_Ms
-            return Estimate(*(density * part for part in asdict(figures.loss()).values()))
-
-        def product() -> Estimate:
-            if self._bulk is None:
-                raise Undefined("the rows are no minima of an energy")
-            return figures.product(self._bulk)
-
-        readers: dict[str, Callable[[], Any]] = {
-            "coercivity": figures.coercivity,
-            "remanence": figures.remanence,
-            "loop_shift": figures.shift,
-            "loop_area": area,
-            "energy_product": product,
+        points = self._all_points(rows)
+        figures = self._figures(points)
+        density = MU0 * self.readout.mean_Ms if self.model.has_energy else None
+        by_material = {
+            name: self._figures([point.of(name) for point in points])
+            for name in self._material_columns
         }
-        found: dict[str, Any] = copy.deepcopy({"undefined": {}} | self.progress["causes"])
-        for name, read in readers.items():
-            try:
-                found[name] = read()
-            except Undefined as reason:
-                found["undefined"][name] = str(reason)
-            if isinstance(estimate := found.get(name), Estimate):
-                found |= {name: estimate.value, f"{name}_bounds": [estimate.low, estimate.high]}
-        return Findings(**found, caution=figures.caution())
+        parts = [
+            self.progress["causes"],
+            summary.of_magnet(figures, density, self._bulk),
+            summary.of_materials(by_material),
+        ]
+        found = {key: value for part in parts for key, value in part.items()}
+        found["undefined"] = {k: v for part in parts for k, v in part.get("undefined", {}).items()}
+        if self.readout.material_means.names and not by_material:
+            found["undefined"]["coercivities"] = "the run began before tables had the materials' m"
+        found["cautions"] = [
+            *filter(None, [figures.caution()]),
+            *map(self._disagreement, self.progress["disagreements"]),
+            *found.get("cautions", ()),
+        ]
+        return Findings(**found)
 
     def pictured_rows(self, rows: list[Row]) -> list[int]:
         points = self._points(rows)
-        main = Branch(self._path.main, self._path, points)
-        if not main.points:
+        branches = [Branch(self._path.line[k], self._path, points) for k in self._path.main_major]
+        if not (branches := [branch for branch in branches if branch.points]):
             return [0]
-        first = points.index(main.points[0])
-        if (switch := main.crossing(main.m)) is None:
-            return [0, first + len(main.points) - 1]
-        return [0, first + switch, first + switch + 1]
+        for branch in branches:
+            if (switch := branch.crossing(branch.m)) is not None:
+                before = points.index(branch.points[switch])
+                return [0, before, before + 1]
+        return [0, points.index(branches[-1].points[-1])]
 
     def plot(self, path: Path, rows: list[Row]) -> None:
         from cupymag_fx.output import plots

@@ -9,11 +9,9 @@ from cupymag_fx.linalg import vectors
 from cupymag_fx.studies.hysteresis.path import FieldPath
 from cupymag_fx.studies.hysteresis.points import Point, Stretch
 
-MAIN = "0"
-
 
 class Switches:
-    """The first on the main sweep, and on the sweeps before and after it, by their offsets."""
+    """The first on each sweep of the line, by that sweep's offset from the longest."""
 
     def __init__(self, backend: Backend, shape: tuple[int, int]) -> None:
         self._backend = backend
@@ -38,7 +36,7 @@ class Switches:
             sweep = path.counted_sweep(stretch.middle)
             if sweep and stretch.reverses(path.axis) and stretch.change @ sweep.direction > 0:
                 offset = path.line.index(sweep) - path.line.index(path.main)
-                if abs(offset) <= 1 and str(offset) not in self.fields:
+                if str(offset) not in self.fields:
                     self.fields[str(offset)] = [points[0].field, point.field]
                     self._run(vectors.copy, x=m, out=self.state(str(offset)))
                 return
