@@ -23,7 +23,7 @@ _MOST_FIELDS = 40
 _MISMATCH = 0.05  # between the barrier's growth and what its slopes predict, as a logarithm
 _SOFT = 0.02  # of the unstable mode's curvature, for a mode along which a saddle can slide
 _LOWER = 0.01  # of the barrier, by which another saddle must lie lower to replace it
-_SHORTEST = 0.01  # of a step, as a share of the way from the switch
+_LEAST_GROWTH = 1.3  # of the way from the switch, below which a step is not shortened
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,9 @@ class Activation(Method):
         super().__init__(magnet, settings)
         self._volumes = volumes
         self._finder = finder
-        self.doubts: list[str] = []  # reasons why a lower saddle may have been missed
+        self._growth = _GROWTH
+        self._has_jumped = False  # from one family of saddles to another
+        self.doubt: str | None = None  # why a lower saddle may have been missed
         self._ending = ending
         self._equilibrator = StableEquilibrator(magnet, settings)
         self._climber = Climber(magnet, settings)
@@ -118,18 +120,21 @@ class Activation(Method):
             self.magnet.backend.write(array, values)
 
     def _continued(self, last: Hurdle, back: float, watch: Watch) -> Hurdle:
-        """Step from the last saddle towards `back`, but only so far that no other one is met."""
+        """Step from the last saddle towards `back`, and less far if that meets another family."""
         saved = self._saved()
-        while abs(math.log(back / last.back)) > _SHORTEST:
+        while (ratio := max(back / last.back, last.back / back)) > _LEAST_GROWTH:
             self._stretch(back / last.back)
             with suppress(SaddleNotFound):
                 if (found := self._hurdle(back, watch)).continues(last, self.magnet.Ms):
                     return found
             self._restore(saved)
+            self._growth = math.sqrt(ratio)
             back = math.sqrt(back * last.back)
+        self._stretch(back / last.back)
         found = self._hurdle(back, watch)
-        if not found.continues(last, self.magnet.Ms):
-            self.doubts.append(f"the barrier changes abruptly {back:.4g} A/m before the switch")
+        if not found.continues(last, self.magnet.Ms):  # the last one's family has ended
+            self._has_jumped = True
+            self._growth = _GROWTH
         return found
 
     def _relaxed(self, m: Array, back: float, watch: Watch) -> np.ndarray:
@@ -163,19 +168,18 @@ class Activation(Method):
         except SaddleNotFound:  # in a long, even magnet many modes turn unstable together
             first = self._of_lowest_path(_FIRST * farthest, farthest, watch)
         found, back = self._followed(first, wanted, farthest, watch)
-        if back is None or not found[-1].can_slide:
+        if back is None or not (self._has_jumped or found[-1].can_slide):
             return found, back
-        # A nucleus that slides freely may reach a surface or a defect, where it costs less.
+        # A jump may have passed a lower saddle, and a nucleus may slide to where it costs less.
         saved = self._saved()
         try:
             lowest = self._of_lowest_path(found[-1].back, farthest, watch)
         except Interrupted:
             raise
         except RunError as failure:
-            self.doubts.append(f"the search for a lower saddle failed ({failure})")
+            self.doubt = f"the search for a lower saddle failed ({failure})"
         else:
             if lowest.barrier < (1 - _LOWER) * found[-1].barrier:
-                self.doubts.clear()
                 return self._followed(lowest, wanted, farthest, watch)
         self._restore(saved)
         return found, back
@@ -194,6 +198,6 @@ class Activation(Method):
             step = 1.5 * last.barrier / slope * ((wanted / last.barrier) ** (2 / 3) - 1)
             if abs(step) < 0.01 * back or back + step < 0.1 * back < 3 * PRECISION * farthest:
                 return found, min(back + step, farthest)
-            back = float(np.clip(back + step, back / 10, min(_GROWTH * back, farthest)))
+            back = float(np.clip(back + step, back / 10, min(self._growth * back, farthest)))
             found.append(self._continued(last, back, watch))
         raise RunError(f"the barrier did not settle in {_MOST_FIELDS} fields")

@@ -60,8 +60,8 @@ def thermal_figures(
             volume = own.moment * model.energy_unit / (MU0 * own.Ms * model.Ms**2)
             lines.append(f"{H!r},{own.barrier * model.energy_unit!r},{volume!r}\n")
             volumes += [volume] * (own is hurdles[-1])
-        for doubt in activation.doubts:
-            cautions.append(f"{doubt}, so check the thermal coercivity by a barrier study")
+        if activation.doubt:
+            cautions.append(f"{activation.doubt}, so the thermal coercivity may be too high")
         saddle = readout.on_mesh(activation.saddle)
         angle, steep = saddle_checks.of_angles(engine.mesh, saddle)
         angles.append(angle)
