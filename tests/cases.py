@@ -1,5 +1,6 @@
 """Small magnets and helpers that many tests share."""
 
+import itertools
 import subprocess
 import sys
 from pathlib import Path
@@ -47,6 +48,30 @@ def small(cell="hex", **changes):
     output = {"pictures": False} | changes.pop("output", {})
     film = {"material": {"preset": "Ni50Fe50"}, "body": {"demag_factors": [0, 0, 1]}}
     return film | {"mesh": mesh, "output": output} | changes
+
+
+def spins(constants, J=0.0, edge=2e-9):
+    """Stiff cubes in a row, each from its Ms, anisotropy field and easy angle to x in degrees."""
+    materials = {}
+    for name, (Ms, HK, degrees) in constants.items():
+        s, c = np.sin(np.radians(degrees)), np.cos(np.radians(degrees))
+        axes = [[s, 0, c], [-c, 0, s]]
+        materials[name] = {"Ms": Ms, "A": 1e-10, "Ku": MU0 * Ms * HK / 2, "axes": axes}
+    names = list(constants)
+    regions = [
+        {"shape": "cuboid", "size": [edge] * 3, "center": edge * np.array([k + 0.5, 0.5, 0.5])}
+        | {"material": name}
+        for k, name in enumerate(names)
+    ]
+    mesh = {"box": [edge * len(names), edge, edge], "size": edge, "periodic": "none"}
+    return {
+        "material": materials.pop("host"),
+        "materials": materials,
+        "mesh": mesh | {"regions": regions[1:]},
+        "interfaces": [{"between": pair, "J": J} for pair in itertools.pairwise(names)],
+        "demag": False,
+        "output": {"pictures": False, "fields_every": 0},
+    }
 
 
 def simulate(config, backend="cpu"):

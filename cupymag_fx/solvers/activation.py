@@ -196,7 +196,8 @@ class Activation(Method):
             # Near a fold the barrier grows as the distance to the power 3/2.
             slope = last.moment / self.magnet.Ms
             step = 1.5 * last.barrier / slope * ((wanted / last.barrier) ** (2 / 3) - 1)
-            if abs(step) < 0.01 * back or back + step < 0.1 * back < 3 * PRECISION * farthest:
+            is_at_switch = back < 30 * PRECISION * farthest and back + step < 0.1 * back
+            if abs(step) < 0.01 * back or is_at_switch:
                 return found, min(back + step, farthest)
             back = float(np.clip(back + step, back / 10, min(self._growth * back, farthest)))
             found.append(self._continued(last, back, watch))

@@ -26,6 +26,7 @@ def body(box, size=4, **more):
 HEAT = {"kind": "dynamics", "duration": 2e-12, "every": 1e-12, "temperature": 300}
 BALL = {"shape": "sphere", "radius": 9 * NM, "center": [10 * NM] * 3}
 CURVE = {"kind": "hysteresis", "start": [0, 0, 0], "stop": [-2e5, 0, -8e5], "step": 1e5}
+LAYER = {"shape": "cuboid", "size": [8 * NM] * 3, "center": [4 * NM] * 3, "material": "soft"}
 CASES = {
     "periodic": small(study=TILTED_SWEEP, solver={"torque": 0.01}),
     "folded": SOFT | {"mesh": body([92, 76, 52]), "study": HEAT | {"temperature": 0}},
@@ -42,6 +43,13 @@ CASES = {
     | {"mesh": body([36, 20, 12], cell="tet"), "study": RELAX | {"kind": "modes", "count": 2}},
     "periodic_tetrahedra": small("tet", study=RELAX, solver={"method": "gspm"}),
     "barrier": HARD | {"mesh": body([20, 8, 4]), "study": {"kind": "barrier", "to": [0, 0, -1]}},
+    "layers": HARD
+    | {
+        "materials": {"soft": {"Ms": 1e6, "A": 1e-11, "Ku": 5e4}},
+        "mesh": body([24, 8, 8], regions=[LAYER], periodic="y"),
+        "interfaces": [{"between": ["host", "soft"], "J": 1e-4}],
+        "study": CURVE | {"thermal": {"temperature": 30}},
+    },
     "causes": HARD
     | {
         "mesh": body([16, 12, 20]),
@@ -57,7 +65,7 @@ QUICK = ("periodic", "film", "grains")
         ("cpu", 2, ("film",), False),
         ("cpu", 3, CASES, False),
         ("cpu", 4, ("empty_ranks", "folded", *QUICK), False),
-        ("cuda", 2, ("periodic", "tetrahedra"), True),
+        ("cuda", 2, ("periodic", "tetrahedra", "layers"), True),
         ("cuda", 3, ("empty_ranks", "film", "grains"), False),
     ],
     ids=["quick", "all", "four", "direct", "staged"],
@@ -77,6 +85,10 @@ def test_ranks_agree_with_one(backend, ranks, names, is_direct, tmp_path, monkey
             assert found[key] == (
                 expected[key] and pytest.approx(expected[key], rel=1e-3, abs=0)
             ), (name, key)
+        assert found["coercivities"] == (
+            expected["coercivities"] and pytest.approx(expected["coercivities"], rel=1e-3)
+        )
+        assert len(found["warnings"]) == len(expected["warnings"])
         key = "logarithmic_sensitivities"
         assert found[key] == (expected[key] and pytest.approx(expected[key], abs=2e-3))
         last = name + "/1" * isinstance(CASES[name]["study"], list)

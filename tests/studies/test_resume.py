@@ -193,13 +193,13 @@ def test_released_checkpoints_open_whole_and_resume(folder, cli, tmp_path, monke
     shutil.copy(folder / "checkpoint.h5", tmp_path / "old")
     assert cli("run", folder / "case.yaml", "-o", "old", "--resume")[0] == 0
     began_with = json.loads((tmp_path / "old/summary.json").read_text())["potential"]
-    assert began_with == {"format2": "cell means", "format3": "accurate"}.get(folder.name, "linear")
+    expected = "accurate" if folder.name >= "format3" else "linear"
+    assert began_with == ("cell means" if folder.name == "format2" else expected)
     monkeypatch.setattr(basis, "ACCURATE", began_with)
     assert cli("run", folder / "case.yaml", "-o", "new")[0] == 0
     assert (tmp_path / "old/table.csv").read_text().startswith((folder / "table.csv").read_text())
-    strains = [f"e{pair}" for pair in ("xx", "yy", "zz", "yz", "xz", "xy")]
-    further = ["max_angle"] + strains * ("exx" in table(tmp_path / "new").dtype.names)
-    further += ["proved"] * ("proved" in table(tmp_path / "new").dtype.names)
+    names = table(tmp_path / "new").dtype.names
+    further = names[names.index("max_angle") :]
     old, new = (json.loads((tmp_path / n / "summary.json").read_text()) for n in ("old", "new"))
     for figure in ("loop_area", "energy_product"):  # old rows were not probed for these
         assert (old[figure] is None) == (new[figure] is None)

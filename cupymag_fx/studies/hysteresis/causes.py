@@ -20,7 +20,8 @@ from cupymag_fx.physics import Derivatives, Snapshot
 from cupymag_fx.solvers.branch_end import BranchEnd, Ending, Share, Stencil
 from cupymag_fx.solvers.landscape import Watch
 from cupymag_fx.studies.engine import Engine
-from cupymag_fx.studies.hysteresis.figures import Figures, Undefined
+from cupymag_fx.studies.hysteresis.branch import Undefined
+from cupymag_fx.studies.hysteresis.figures import Figures
 from cupymag_fx.studies.hysteresis.switches import Switches
 from cupymag_fx.studies.hysteresis.thermal import thermal_figures
 
@@ -144,9 +145,17 @@ class Causes:
             coercivity = self._figures.coercivity().value
             return _sensitivities(self._engine, switches, coercivity, self._path)
         assert spec.thermal
-        return thermal_figures(
+        found, fields = thermal_figures(
             self._engine, spec.thermal, solver, switches, self._axis, self._path, watch
         )
+        offsets = self._figures.switches()
+        if any(map(self._figures.jumps_before_switch, offsets, fields)):
+            found["cautions"].append(
+                "the thermal coercivity is that of the last part to switch, and assumes that heat "
+                "has by then reversed the parts that switch before it without heat. If it has not, "
+                "the true value is higher: check those parts by barrier studies"
+            )
+        return found
 
     def of(self, spec: studies.Hysteresis, watch: Watch) -> dict[str, Any]:
         """The summary's keys. What cannot be found does not cost the curve."""

@@ -1,95 +1,24 @@
 """The figures of a curve, read from its equilibria."""
 
-import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from cupymag_fx.studies.hysteresis.path import FieldPath, Sweep
+from cupymag_fx.studies.hysteresis.branch import Branch, Estimate, MajorBranch, Undefined
+from cupymag_fx.studies.hysteresis.path import FieldPath
 from cupymag_fx.studies.hysteresis.points import Bulk, Point, Stretch
 from cupymag_fx.studies.hysteresis.probing import hides_loss
 
-_STEEPEST = 3.0  # times its neighbours' slopes, for a stretch that counts as smooth
 _CLOSED = 0.02  # the gap in m that a cycle may leave, as a share of its height
 _MIRRORED = 0.1  # in m
 _WORST_AREA = 0.05
-_ZERO = 1e-11  # of a sweep's largest field
+_DEMAGNETISED = 0.1  # of the largest mean m
 
 
-class Undefined(Exception):
-    """Why the path, or what was found on it, gives no such figure."""
-
-
-@dataclass(frozen=True)
-class Estimate:
-    value: float
-    low: float
-    high: float
-
-    def size(self) -> "Estimate":
-        low, high = sorted((abs(self.low), abs(self.high)))
-        return Estimate(abs(self.value), 0.0 if self.low < 0 < self.high else low, high)
-
-    def half_gap_to(self, other: "Estimate") -> "Estimate":
-        gaps = other.value - self.value, other.low - self.high, other.high - self.low
-        return Estimate(*(gap / 2 for gap in gaps))
-
-
-class Branch:
-    """The equilibria of one sweep, with H and m along the path's axis."""
-
-    def __init__(self, sweep: Sweep, path: FieldPath, points: Sequence[Point]) -> None:
-        slack = 1e-9 * path.length
-        self.points = [p for p in points if sweep.first - slack <= p.place <= sweep.last + slack]
-        self.H = np.reshape([point.field for point in self.points], (-1, 3)) @ path.axis
-        self.m = np.reshape([point.m for point in self.points], (-1, 3)) @ path.axis
-        self.sense = float(np.sign(sweep.direction @ path.axis))
-
-    def crossing(self, values: np.ndarray) -> int | None:
-        """The point before the values first follow the field through zero."""
-        x = -self.sense * values
-        falls = np.flatnonzero(((x[:-1] > 0) & (x[1:] <= 0)) | ((x[:-1] == 0) & (x[1:] < 0)))
-        return int(falls[0]) if len(falls) else None
-
-    def is_smooth_after(self, index: int) -> bool:
-        with np.errstate(all="ignore"):
-            slopes = np.abs(np.diff(self.m) / np.diff(self.H))
-        around = [slopes[k] for k in (index - 1, index + 1) if 0 <= k < len(slopes)]
-        return bool(around and slopes[index] <= _STEEPEST * min(around) + 1e-6 / np.ptp(self.H))
-
-    def reversal(self) -> Estimate | None:
-        if (index := self.crossing(self.m)) is None:
-            return None
-        first, second = self.H[index : index + 2].tolist()
-        before, after = self.m[index : index + 2].tolist()
-        share = before / (before - after) if self.is_smooth_after(index) else 0.5
-        return Estimate(first + share * (second - first), *sorted((first, second)))
-
-    def m_at(self, H: float) -> float:
-        return float(np.interp(self.sense * H, self.sense * self.H, self.m))
-
-    @property
-    def starts_at_zero(self) -> bool:
-        """Whether there is no field at its first point."""
-        return bool(abs(self.H[0]) <= _ZERO * np.abs(self.H).max())
-
-    def remanence(self) -> float | None:
-        """Return the mean m against the sweep in zero field, or None if it has no such field."""
-        if len(at_zero := np.flatnonzero(np.abs(self.H) <= _ZERO * np.abs(self.H).max())):
-            return -self.sense * float(self.m[at_zero[0]])
-        if (index := self.crossing(self.H)) is None:
-            return None
-        if not self.is_smooth_after(index):
-            raise Undefined("zero field lies within a jump, and no equilibrium was found there")
-        return -self.sense * self.m_at(0.0)
-
-    def stretches(self, low: float = -np.inf, high: float = np.inf) -> list[Stretch]:
-        middles = (self.H[1:] + self.H[:-1]) / 2
-        each = map(Stretch, self.points, self.points[1:])
-        return [stretch for stretch, H in zip(each, middles) if low < H < high]
+class TurnedEarly(Undefined):
+    """A loop that `stop_below` sent back is no whole one."""
 
 
 class Reversal(NamedTuple):
@@ -128,11 +57,14 @@ class Figures:
         found = ((index, self._branches[index].reversal()) for index in sweeps)
         return next((Reversal(index, field) for index, field in found if field), None)
 
+    def _first_m(self, sweep: int) -> float:
+        """Return the mean m against a sweep at its start, as a share of the largest on the line."""
+        branch = self._branches[sweep]
+        largest = max(np.abs(own.m).max(initial=1e-30) for own in self._branches)
+        return float(-branch.sense * branch.m[0] / largest) if len(branch.m) else 0.0
+
     def _starts_magnetised(self, major: list[int]) -> bool:
-        """Say whether m opposes a sweep at its start, as it does not when it is demagnetised."""
-        branch = self._branches[major[0]]
-        largest = max(np.abs(own.m).max(initial=0) for own in self._branches)
-        return bool(len(branch.m) and -branch.sense * branch.m[0] > largest / 2)
+        return self._first_m(major[0]) > 0.5
 
     def _switch(self) -> Reversal:
         """Return the longest sweep's reversal, or else the first on the same line of fields."""
@@ -143,16 +75,16 @@ class Figures:
         raise Undefined("the magnet did not reverse between start and stop")
 
     def _ways_back(self, sweep: int) -> list[list[int]]:
-        """Return the sweeps that may close a loop with the major one that holds a sweep."""
+        """Return the sweeps that may close a loop with the given one, the likeliest first."""
         majors = self._path.majors
-        place = next((k for k, major in enumerate(majors) if sweep in major), len(majors))
-        found = majors[place + 1 : place + 2]
-        found += filter(self._starts_magnetised, majors[max(0, place - 1) : place])
+        (place,) = (k for k, major in enumerate(majors) if sweep in major)
+        following = majors[place + 1 : place + 2]
+        preceding = filter(self._starts_magnetised, majors[max(0, place - 1) : place])
         # A recoil makes a minor loop, unless the magnet had already reversed as far as it would.
-        for major in majors[place : place + 1]:
-            ends = [self._branches[k].m[-1] for k in major if len(self._branches[k].m)]
-            found += [[k + 1] for k, m in zip(major[:-1], ends) if abs(m - ends[-1]) < _MIRRORED]
-        return found
+        ends = {k: self._branches[k].m[-1] for k in majors[place] if len(self._branches[k].m)}
+        *turns, last = ends
+        recoils = [[k + 1] for k in turns if abs(ends[k] - ends[last]) < _MIRRORED]
+        return [*following, *preceding, *recoils]
 
     def _half_width(self, out: Reversal, back: Reversal) -> Estimate:
         """Return half the distance between the two, which is negative in an inverted loop."""
@@ -172,9 +104,9 @@ class Figures:
         """A loop that turns at `stop_below` counts if it had by then mirrored its way out."""
         main = self._branches[out.sweep]
         if self._is_closed(out, back):
-            raise Undefined("the loop never opened: it turned at stop_below, before its jump")
+            raise TurnedEarly("the loop never opened: it turned at stop_below, before its jump")
         if abs(main.m_at(out.field.value + back.field.value - main.H[-1]) + main.m[-1]) > _MIRRORED:
-            raise Undefined("the loop turned at stop_below, before the magnet was reversed")
+            raise TurnedEarly("the loop turned at stop_below, before the magnet was reversed")
 
     def _both_switches(self) -> tuple[Reversal, Reversal]:
         out = self._switch()
@@ -205,11 +137,25 @@ class Figures:
                 sweep - self._index: math.copysign(1, self._branches[sweep].sense * field.value)
             }
 
+    def jumps_before_switch(self, offset: int, H: float) -> bool:
+        """Say whether m jumps between a field and the reversal of the sweep at an offset."""
+        branch = self._branches[self._index + offset]
+        leading_up = branch.stretches()[: branch.crossing(branch.m)]
+        return any(
+            stretch.is_jump and branch.sense * (end - H) > 0
+            for stretch, end in zip(leading_up, branch.H[1:])
+        )
+
     def _caution_of_one_way(self) -> str | None:
         try:
             sweep, field = self._switch()
         except Undefined:
             return None
+        if self._branches[sweep].starts_at_zero and self._first_m(sweep) < _DEMAGNETISED:
+            return (
+                "the sweep starts in zero field with hardly any mean m. If that state is "
+                "demagnetised, its coercivity and its energy product mean nothing"
+            )
         sense = self._branches[sweep].sense
         if max(sense * field.low, sense * field.high) >= -self._noise:
             return None
@@ -222,9 +168,9 @@ class Figures:
         """What would mislead a reader of the coercivity."""
         try:
             out, back = self._both_switches()
-        except Undefined as reason:
-            if "stop_below" in str(reason):
-                return f"{reason}. The coercivity is that of the way out alone"
+        except TurnedEarly as reason:
+            return f"{reason}. The coercivity is that of the way out alone"
+        except Undefined:
             return self._caution_of_one_way()
         if self._is_inverted(out, back):
             return (
@@ -245,33 +191,39 @@ class Figures:
     def remanence(self) -> float:
         """The mean m in zero field, along the field that came before."""
         main = self._main
-        for branch in main:
-            if (found := branch.remanence()) is not None:
-                if not main[0].starts_at_zero:
-                    return found
-                break
-        # From zero field, the longest sweep may start a first magnetisation curve instead.
-        others = (self._branches[major[0]] for major in self._path.majors)
-        left = [own.remanence() for own in others if len(own.H) > 1 and not own.starts_at_zero]
-        left += [found] if found is not None and found >= 0 else []
-        if (largest := max((m for m in left if m is not None), default=None)) is not None:
-            return largest
-        if found is None:
+        own = next((m for m in map(Branch.remanence, main) if m is not None), None)
+        if own is not None and not main[0].starts_at_zero:
+            return own
+        # A sweep from zero field may start in a remanent state, or a first magnetisation curve.
+        candidates = [own] if own is not None and own >= 0 else []
+        for branch in (self._branches[major[0]] for major in self._path.majors):
+            comes_from_field = len(branch.H) > 1 and not branch.starts_at_zero
+            if comes_from_field and (m := branch.remanence()) is not None:
+                candidates.append(m)
+        if candidates:
+            return max(candidates)
+        if own is None:
             raise Undefined("the longest sweep does not pass zero field")
         raise Undefined("the field rises from zero along m, and does not come back")
 
     def _closed_cycle(self) -> list[Stretch]:
-        """The first way out and back that ends as it began, those of the main sweep first."""
+        """Return the way out and back that ends as it began, and is nearest the longest sweep."""
         _ = self._main
-        pairs = list(itertools.pairwise(self._branches))
-        order = sorted(range(len(pairs)), key=lambda k: abs(k + 0.25 - self._index))
-        for out, back in (pairs[k] for k in order):
-            if min(len(out.H), len(back.H)) < 2:
+        groups = self._path.majors
+        if len(groups) == 1:  # then only a recoil can close a cycle
+            groups = [[index] for index in range(len(self._branches))]
+        main = next((k for k, group in enumerate(groups) if self._index in group), 0)
+        majors = [MajorBranch([self._branches[index] for index in group]) for group in groups]
+        # The longest sweep is tried as the way out, then as the way back, and then the others.
+        for first in sorted(range(len(majors) - 1), key=lambda k: abs(k + 0.25 - main)):
+            out, back = majors[first : first + 2]
+            if not (out.branches and back.branches):
                 continue
-            turn = out.H[-1]
-            end = min(out.H[0], back.H[-1], key=lambda H: abs(H - turn))
-            height = abs(out.m_at(end) - out.m[-1])
-            if abs(out.m_at(end) - back.m_at(end)) <= _CLOSED * height + 1e-4:
+            turn = out.branches[-1].H[-1]
+            end = min(out.branches[0].H[0], back.branches[-1].H[-1], key=lambda H: abs(H - turn))
+            height = abs(out.m_at(end) - out.m_at(turn))
+            gaps = abs(out.m_at(end) - back.m_at(end)), out.largest_gap(), back.largest_gap()
+            if max(gaps) <= _CLOSED * height + 1e-4:
                 low, high = sorted((turn, end))
                 return out.stretches(low, high) + back.stretches(low, high)
         raise Undefined("the path holds no closed cycle on one line of fields")
@@ -279,8 +231,12 @@ class Figures:
     def loss(self) -> Estimate:
         """In one cycle, as the sum of the energy's drops at the jumps, in the points' unit."""
         stretches = self._closed_cycle()
-        if self._has_turned_early and "stop_below" in (caution := self.caution() or ""):
-            raise Undefined(caution.partition(". ")[0])
+        try:
+            self._both_switches()
+        except TurnedEarly:
+            raise
+        except Undefined:
+            pass  # a minor loop has a loss too
         value = sum(stretch.excess for stretch in stretches if stretch.is_jump)
         doubt = sum(stretch.doubt for stretch in stretches if stretch.is_jump)
         unsure = [s for s in stretches if hides_loss(s) and not s.is_jump]

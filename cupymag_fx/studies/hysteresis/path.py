@@ -58,7 +58,7 @@ class FieldPath:
         self.line = self._line()
         self.majors = self._majors()
         index = self.line.index(self.main)
-        self.main_major = next((own for own in self.majors if index in own), [index])
+        self.main_major = max(self.majors, key=lambda major: major[0] <= index <= major[-1])
 
     def _sweeps(self) -> list[Sweep]:
         ends = self._ends if self.turn is None else [0.0, self.turn, self.length]

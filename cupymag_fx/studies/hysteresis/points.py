@@ -59,10 +59,19 @@ class Stretch:
         return abs(float(self.change @ self.field_step)) / 2
 
     @property
+    def _explained(self) -> float:
+        """The largest excess, of either sign, that a branch or rounding could explain."""
+        return 1.05 * self.doubt + 1e-6 * abs(self.first.energy) + 1e-4 * self.width
+
+    @property
     def is_jump(self) -> bool:
-        """Whether more is lost than any branch could explain, and than rounding could."""
-        rounding = 1e-6 * abs(self.first.energy) + 1e-4 * self.width
-        return self.excess > 1.05 * self.doubt + rounding
+        """Whether more is lost than any branch could explain."""
+        return self.excess > self._explained
+
+    @property
+    def gains_energy(self) -> bool:
+        """Whether the energy rises so much that no sweep can lead from one end to the other."""
+        return self.excess < -self._explained
 
     def reverses(self, axis: np.ndarray) -> bool:
         return bool((axis @ self.first.m > 0) != (axis @ self.last.m > 0))

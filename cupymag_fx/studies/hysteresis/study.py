@@ -21,7 +21,8 @@ from cupymag_fx.solvers.follower import Follower
 from cupymag_fx.solvers.landscape import Reversed, Watch, until_reversed
 from cupymag_fx.studies.engine import Engine
 from cupymag_fx.studies.hysteresis import stored, summary
-from cupymag_fx.studies.hysteresis.figures import Branch, Figures
+from cupymag_fx.studies.hysteresis.branch import Branch
+from cupymag_fx.studies.hysteresis.figures import Figures
 from cupymag_fx.studies.hysteresis.path import FieldPath
 from cupymag_fx.studies.hysteresis.points import Bulk, Point, Stretch
 from cupymag_fx.studies.hysteresis.probing import ProbeRule
@@ -370,7 +371,7 @@ class Hysteresis(Study):
         if self.readout.material_means.names and not by_material:
             found["undefined"]["coercivities"] = "the run began before tables had the materials' m"
         found["cautions"] = [
-            *filter(None, [figures.caution()]),
+            *summary.cautions(figures, by_material),
             *map(self._disagreement, self.progress["disagreements"]),
             *found.get("cautions", ()),
         ]

@@ -4,7 +4,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from typing import Any
 
-from cupymag_fx.studies.hysteresis.figures import Estimate, Figures, Undefined
+from cupymag_fx.studies.hysteresis.branch import Estimate, Undefined
+from cupymag_fx.studies.hysteresis.figures import Figures
 from cupymag_fx.studies.hysteresis.points import Bulk
 
 
@@ -37,6 +38,16 @@ def of_magnet(figures: Figures, density: float | None, bulk: Bulk | None) -> dic
         if isinstance(estimate := found.get(name), Estimate):
             found |= {name: estimate.value, f"{name}_bounds": [estimate.low, estimate.high]}
     return found
+
+
+def cautions(figures: Figures, by_name: Mapping[str, Figures]) -> list[str]:
+    """Return what would mislead a reader of the magnet's coercivity, or of a material's."""
+    whole = figures.caution()
+    each = ((name, own.caution()) for name, own in by_name.items())
+    further = [
+        f"in the material {name}, {text}" for name, text in each if text not in (None, whole)
+    ]
+    return [whole, *further] if whole else further
 
 
 def of_materials(by_name: Mapping[str, Figures]) -> dict[str, Any]:

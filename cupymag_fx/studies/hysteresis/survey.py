@@ -57,9 +57,11 @@ class Survey:
         """Say whether the probes lie on another branch than the step that found the row."""
         first, *probes, last = self.points[self.origin :]
         way = np.subtract(last.field, first.field) / (last.place - first.place or 1)
-        row_reverses = Stretch(first, last).reverses(axis)
-        return self.lags_behind_row or any(
-            Stretch(last, probe).change @ way > _OVERSHOOT
-            or (Stretch(first, probe).reverses(axis) and not row_reverses)
-            for probe in probes
-        )
+        row_reverses = Stretch(first, last).reversed_parts(axis)
+
+        def overtakes_row(probe: Point) -> bool:
+            rest = Stretch(probe, last)
+            has_reversed = bool(Stretch(first, probe).reversed_parts(axis) - row_reverses)
+            return has_reversed or rest.change @ way < -_OVERSHOOT or rest.gains_energy
+
+        return self.lags_behind_row or any(map(overtakes_row, probes))

@@ -1,6 +1,8 @@
 """Find the equilibria between two rows that the figures need, by a slower sweep over the gap."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -117,48 +119,77 @@ class Surveyor:
         self._pass(result)
         return True
 
-    def _find_point(self, place: float, is_new: bool, tally: Tally, watch: Watch) -> bool:
-        """Relax at a place, which is that of the next point unless it `is_new`. False if failed."""
+    def _note(
+        self,
+        place: float,
+        result: Equilibrium,
+        ahead: list[Point],
+        is_passed: Callable[[Point], bool],
+        watch: Watch,
+    ) -> bool:
+        """Put a state before the points `ahead`, and advance to it if it `is_passed`.
+
+        Return False if it is no equilibrium.
+        """
         survey = self.survey
         follower = self.follower
-        curve = self.curve
-        behind = survey.points[: survey.reached + 1]
-        ahead = survey.points[survey.reached + 1 + (not is_new) :]
-        must_pass = not is_new and self.must_redo_row
-
-        def is_passed(point: Point) -> bool:
-            if following := self.rule.first_probe([behind[-1], point, *ahead], tally):
-                return must_pass or following[0] > 0
-            return must_pass or not Stretch(behind[-1], point).reversed_parts(self._axis)
-
-        field = self.rule.path.field(place)
-        follower.aim(field)
-        stretch = Stretch(behind[-1], ahead[0])
-        is_for_sign = is_new and place == stretch.middle and not self.rule.counts_loss
-        is_for_sign = is_for_sign and stretch.is_jump and stretch.reverses(self._axis)
-        is_for_sign = is_for_sign and not stretch.first.materials
-        try:
-            result = curve.find(curve.until_reversed(watch, behind[-1]) if is_for_sign else watch)
-        except Reversed:
-            energy = ahead[0].energy + float(np.subtract(ahead[0].field, field) @ ahead[0].m)
-            survey.points = [*behind, Point(place, field, ahead[0].m, energy), *ahead]
-            return True
-        if self._is_checked and not result.failure and is_passed(curve.point(place, result)):
+        if self._is_checked and not result.failure and is_passed(self.curve.point(place, result)):
             is_due = survey.is_wary or follower.proves_all or follower.has_leapt()
-            if is_due and follower.owes_proof:
+            if is_due and follower.owes_proof:  # the state is found again after that proof
                 self._is_sound(watch)
                 return True
             if is_due:
                 result = follower.examine(result, watch, True, covers_more=False)
         if result.failure:
-            log.warning("between rows, at %g A/m: %s", self._axis @ field, result.failure)
+            H = self._axis @ self.rule.path.field(place)
+            log.warning("between rows, at %g A/m: %s", H, result.failure)
             return False
         watch(result.at)  # a search of no steps would never look for a signal
-        point = curve.point(place, result)
-        survey.points = [*behind, point, *ahead]
+        point = self.curve.point(place, result)
+        survey.points = [*survey.points[: survey.reached + 1], point, *ahead]
         if is_passed(point):
             self._pass(result)
         return True
+
+    def _leaves_nothing_behind(self, ahead: list[Point], tally: Tally, point: Point) -> bool:
+        """Say whether the follower may advance to a point, as no figure needs the way there."""
+        near = self.survey.bracket.first
+        if following := self.rule.first_probe([near, point, *ahead], tally):
+            return following[0] > 0
+        return not Stretch(near, point).reversed_parts(self._axis)
+
+    def _divide_bracket(self, place: float, tally: Tally, watch: Watch) -> bool:
+        """Find the state at a place within the bracket. Return False if that fails."""
+        survey = self.survey
+        bracket = survey.bracket
+        ahead = survey.points[survey.reached + 1 :]
+        field = self.rule.path.field(place)
+        self.follower.aim(field)
+        is_switch = place == bracket.middle and bracket.is_jump and bracket.reverses(self._axis)
+        needs_sign_alone = is_switch and not (self.rule.counts_loss or bracket.first.materials)
+        watching = self.curve.until_reversed(watch, bracket.first) if needs_sign_alone else watch
+        try:
+            result = self.curve.find(watching)
+        except Reversed:
+            far = bracket.last
+            energy = far.energy + float(np.subtract(far.field, field) @ far.m)
+            survey.points.insert(survey.reached + 1, Point(place, field, far.m, energy))
+            return True
+        is_passed = partial(self._leaves_nothing_behind, ahead, tally)
+        return self._note(place, result, ahead, is_passed, watch)
+
+    def _cross_bracket(self, tally: Tally, watch: Watch) -> bool:
+        """Find the bracket's far end again from its near one. Return False if that fails."""
+        if not self._is_sound(watch):
+            return True
+        far, *ahead = self.survey.points[self.survey.reached + 1 :]
+        must_go_on = self.must_redo_row
+
+        def is_passed(point: Point) -> bool:
+            return must_go_on or self._leaves_nothing_behind(ahead, tally, point)
+
+        self.follower.aim(self.rule.path.field(far.place))
+        return self._note(far.place, self.curve.find(watch), ahead, is_passed, watch)
 
     def probe(self, watch: Watch) -> bool:
         """Find one more equilibrium that the table does not get. False if none is due, or found."""
@@ -166,13 +197,10 @@ class Surveyor:
         tally = self.rule.tally_of(survey.points[: survey.reached + 1], self.tally)
         wanted = self.rule.first_probe(survey.points[survey.reached :], tally)
         if wanted and wanted[0] == 0:
-            return self._find_point(wanted[1], True, tally, watch)
-        bracket = survey.bracket
+            return self._divide_bracket(wanted[1], tally, watch)
         if wanted or (self.must_redo_row and not survey.ends_at_row):
-            # The follower must first pass what is already narrow enough.
-            if not self._is_sound(watch):
-                return True
-            return self._find_point(bracket.last.place, False, tally, watch)
+            return self._cross_bracket(tally, watch)
+        bracket = survey.bracket
         loses = self.rule.counts_loss and bracket.is_jump
         if loses or bracket.reversed_parts(self._axis) or self.must_redo_row:
             return not self._is_sound(watch) or self._outlives_bracket(watch)

@@ -20,7 +20,7 @@ from cupymag_fx.solvers.landscape import Watch
 from cupymag_fx.studies import saddle_checks
 from cupymag_fx.studies.barrier import barrier_finder
 from cupymag_fx.studies.engine import Engine
-from cupymag_fx.studies.hysteresis.figures import Undefined
+from cupymag_fx.studies.hysteresis.branch import Undefined
 
 
 def thermal_figures(
@@ -31,8 +31,8 @@ def thermal_figures(
     axis: np.ndarray,
     path: Path,
     watch: Watch,
-) -> dict[str, Any]:
-    """Return the summary's keys, and write `thermal.csv`.
+) -> tuple[dict[str, Any], list[float]]:
+    """Return the summary's keys and each switch's field along the axis, and write `thermal.csv`.
 
     The barrier is crossed in the time t where it is kB T ln(f t), by the law of Néel and Arrhenius.
     """
@@ -78,7 +78,9 @@ def thermal_figures(
             f"no field against it, its barrier is below {wanted * model.energy_unit / heat:.3g} kT"
         )
         found["cautions"].append(f"no thermal coercivity: {reason}")
-        return found | {"undefined": {"thermal_coercivity": reason}}
+        return found | {"undefined": {"thermal_coercivity": reason}}, []
     lowering = sum(share * (back or 0) for (share, _), back in zip(switches, backs))
-    volume = float(np.mean(volumes))
-    return found | {"thermal_coercivity": coercivity - lowering, "activation_volume": volume}
+    found["thermal_coercivity"] = coercivity - lowering
+    found["activation_volume"] = float(np.mean(volumes))
+    fields = [end.field - (back or 0) * end.direction for (_, end), back in zip(switches, backs)]
+    return found, [float(field @ axis) for field in fields]

@@ -78,3 +78,23 @@ def test_a_curve_without_a_switch_keeps_its_rows(tmp_path):
     summary = simulate(config).run(tmp_path)
     assert (summary["status"], summary["sensitivities"]) == ("finished", None)
     assert "did not reverse" in summary["undefined"]["sensitivities"]
+
+
+@pytest.mark.slow_except("cpu")
+def test_each_ms_also_weights_a_mean_m_that_passes_zero_smoothly(backend_name, tmp_path):
+    hard = {"shape": "cuboid", "size": [1e-9, 1e-9, 8e-9], "center": [5e-10, 5e-10, 4e-9]}
+    mesh = {"box": [1e-9, 1e-9, 30e-9], "size": 1e-9, "periodic": "xy"}
+    study = {"kind": "hysteresis", "start": [0, 0, 0], "stop": [2e3, 0, -4e5], "step": 4e4}
+    spring = {
+        "material": {"Ms": 1e6, "A": 1e-11},
+        "materials": {"hard": {"Ms": 1e6, "A": 1e-11, "Ku": 4e6}},
+        "mesh": mesh | {"regions": [hard | {"material": "hard"}]},
+        "demag": False,
+        "initial": [0, 0, 1],
+        "study": study,
+    }
+    case = loading.from_data(spring, Path())
+    summary = derivatives.summary_of(case, backend_name, sensitivities=True)
+    for path in ("material.Ms", "materials.hard.Ms"):
+        expected = derivatives.by_differences(case, path, summary["coercivity"])
+        assert summary["logarithmic_sensitivities"][path] == pytest.approx(expected, abs=0.02)

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from cupymag_fx.solvers.trail import newton_terms
-from cupymag_fx.studies.hysteresis.figures import Estimate, Figures, Undefined
+from cupymag_fx.studies.hysteresis.branch import Estimate, Undefined
+from cupymag_fx.studies.hysteresis.figures import Figures
 from cupymag_fx.studies.hysteresis.path import FieldPath
 from cupymag_fx.studies.hysteresis.points import Bulk, Point, Stretch
 
