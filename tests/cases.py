@@ -1,6 +1,8 @@
 """Small magnets and helpers that many tests share."""
 
 import itertools
+import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -86,6 +88,20 @@ def wavy(x, box=(80e-9, 70e-9, 50e-9)):
 def save(path, config):
     path.write_text(yaml.safe_dump(config))
     return path
+
+
+def run_with_copies(config, folder, monkeypatch):
+    """Run into `whole`. Return the summary, and what a kill at each write would have left."""
+    fsync = os.fsync
+    copies = []
+
+    def copying(descriptor):
+        copies.append(shutil.copytree(folder / "whole", folder / f"killed{len(copies)}"))
+        fsync(descriptor)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", copying)
+        return simulate(config).run(folder / "whole"), copies
 
 
 def table(folder):

@@ -1,11 +1,8 @@
 """No row lies on a saddle, and no switch is late."""
 
-import os
-import shutil
-
 import numpy as np
 import pytest
-from cases import MU0, simulate, table
+from cases import MU0, run_with_copies, simulate, table
 
 from cupymag_fx.output import fields
 from cupymag_fx.solvers.follower import Follower
@@ -157,22 +154,12 @@ def test_rows_on_a_saddle_are_redone(tmp_path, monkeypatch, caplog):
 
 @pytest.mark.slow
 def test_a_kill_at_any_write_ends_alike(tmp_path, monkeypatch, caplog):
-    """Each copy of the folder is what a kill at that moment would leave."""
     blind(monkeypatch)
     caplog.set_level("INFO")
     config = overtaken(3)
     config["study"] |= {"loop": True}
     config["output"] = {"pictures": False, "checkpoint_every": 0.02}
-    fsync = os.fsync
-    copies = []
-
-    def copying(descriptor):
-        copies.append(shutil.copytree(tmp_path / "whole", tmp_path / f"killed{len(copies)}"))
-        fsync(descriptor)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(os, "fsync", copying)
-        whole = simulate(config).run(tmp_path / "whole")
+    whole, copies = run_with_copies(config, tmp_path, monkeypatch)
     assert "are redone" in caplog.text
     sim = simulate(config | {"output": {"pictures": False}})
     for copy in copies[2 :: 1 + len(copies) // 40]:

@@ -1,11 +1,8 @@
 """The figures come from the branch that the table shows."""
 
-import os
-import shutil
-
 import numpy as np
 import pytest
-from cases import MU0, assert_same_table, simulate, spins, table
+from cases import MU0, assert_same_table, run_with_copies, simulate, spins, table
 
 from cupymag_fx.studies.hysteresis.surveyor import Surveyor
 from validation.random_magnets import random_magnet
@@ -92,16 +89,7 @@ def test_a_contradiction_that_cannot_be_redone_is_named(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_a_kill_at_any_write_around_a_redone_row_ends_alike(tmp_path, monkeypatch):
     config = race() | {"output": {"pictures": False, "checkpoint_every": 0.01, "fields_every": 0}}
-    fsync = os.fsync
-    copies = []
-
-    def copying(descriptor):
-        copies.append(shutil.copytree(tmp_path / "whole", tmp_path / f"killed{len(copies)}"))
-        fsync(descriptor)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(os, "fsync", copying)
-        whole = simulate(config).run(tmp_path / "whole")
+    whole, copies = run_with_copies(config, tmp_path, monkeypatch)
     sim = simulate(race())
     for copy in copies[2 :: 1 + len(copies) // 40]:
         resumed = sim.run(copy, resume=True)
