@@ -26,6 +26,7 @@ _RADIUS = 0.5  # around its start, within which the minimiser is trusted
 _TURN = 2.0  # of a node that a step aims for, and the farthest that it may end from its anchor
 _DEVIATION = 0.5  # of a node from its prediction that a step aims for
 _RESIDUAL = 1.25  # that a step may leave, as a share of its largest torque
+_ENERGY_ERROR = 0.35  # of a step in the energy norm, as a share of its length
 _SETTLING = 0.25  # a turn below which a slowing flow is handed back to the minimiser
 
 _GROWTH = 3.0  # of h in one step, at most
@@ -63,11 +64,19 @@ class GradientFlow(Method):
         """Forget the minimiser's history, which otherwise serves the next relaxation too."""
         self._minimizer.reset()
 
+    def _is_accurate(self, now: Iterate) -> bool:
+        """Say whether an iterate is near enough to the end of its implicit step."""
+        allowed = _RESIDUAL * self._rotation * now.spring * now.distance
+        # Once the objective has settled, the residual lies in stiff modes, where it moves m less.
+        # Those of the stray field have a curvature of about 1.
+        if now.decrease <= (_ENERGY_ERROR * self._rotation) ** 2 * now.spring_energy:
+            allowed *= math.sqrt(1 + 1 / now.spring)
+        return now.residual <= max(allowed, self.goal)
+
     def _solved(self, arrays: SearchArrays, now: Iterate, last_step: int) -> tuple[Iterate, bool]:
         """Solve one implicit step. It fails if it is too long to have one solution nearby."""
-        share = _RESIDUAL * self._rotation
         while now.distance <= _TURN * self._rotation and not now.is_concave:
-            if now.residual <= max(share * now.spring * now.distance, self.goal):
+            if self._is_accurate(now):
                 return now, True
             if self.steps >= last_step:
                 break

@@ -82,8 +82,9 @@ def _measure_step(
 ) -> Results:
     old_r = _residual(old_m, old_g, anchor, w, spring)
     r = _residual(m, g, anchor, w, spring)
-    sums = [dot(m - old_m, old_r), dot(m - old_m, r), dot(g, g) / w]
-    squares = [dot(v, v) for v in (g / w, r / w, m - anchor)]
+    stretch = m - anchor
+    sums = [dot(m - old_m, old_r), dot(m - old_m, r), dot(g, g) / w, w * dot(stretch, stretch)]
+    squares = [dot(v, v) for v in (g / w, r / w, stretch)]
     return {"r": r, "sums": Sum(sums), "squares": Max(squares)}
 
 
@@ -97,6 +98,8 @@ class Iterate:
     torque: float  # the largest of any node, as are the next two
     residual: float
     distance: float  # from the anchor
+    spring_energy: float = 0.0
+    decrease: float = math.inf  # of the objective in the step that led here, by its first slope
     is_concave: bool = False  # the step that led here found a negative curvature
     next_step: float = 1.0  # as a multiple of the direction
 
@@ -129,8 +132,8 @@ class Minimizer(Method):
         depth = lbfgs.depth_for(magnet.backend.comm.allreduce(len(weights)))
         self.steps = 0
         self._history = lbfgs.History(magnet.backend, weights, depth)
-        self._sums = Shared(magnet.backend, 8 + 3 * depth)
-        self._along, self._measured, self._products = self._sums.split(2, 6, 3 * depth)
+        self._sums = Shared(magnet.backend, 9 + 3 * depth)
+        self._along, self._measured, self._products = self._sums.split(2, 7, 3 * depth)
 
     def reset(self) -> None:
         """Forget the history, which otherwise serves the next search too."""
@@ -154,13 +157,15 @@ class Minimizer(Method):
         tie = {"anchor": arrays.anchor, "w": self.w, "spring": spring}
         self.run(_measure_step, **pair, **tie, r=arrays.r, totals=self._measured)
         self._history.record(pair, arrays.r, self._products)
-        sums, squares, products = np.split(self._sums.read(), [5, 8])
-        _, squared_length, before, after, squared_torque = sums.tolist()
+        sums, squares, products = np.split(self._sums.read(), [6, 9])
+        _, squared_length, before, after, squared_torque, squared_stretch = sums.tolist()
         if not math.isfinite(squared_torque):
             self._history.erase()
             _ = at.state  # raises, and names the cause
         rms_torque = math.sqrt(squared_torque / self.magnet.volume)
-        now = Iterate(at, spring, rms_torque, *np.sqrt(squares).tolist())
+        torque, residual, distance = np.sqrt(squares).tolist()
+        spring_energy = spring * squared_stretch / 2
+        now = Iterate(at, spring, rms_torque, torque, residual, distance, spring_energy)
         return now, _Slopes(before, after, squared_length), products
 
     def _find_direction(self, arrays: SearchArrays, now: Iterate) -> None:
@@ -187,14 +192,14 @@ class Minimizer(Method):
             if after <= -0.9 * before or before >= 0:
                 break
             step *= max(before / (before - after), 0.01)
-        if before < 0:
-            self._history.keep(products)
-        else:
+        if before >= 0:
             self._history.clear()
+            return now
+        self._history.keep(products)
         # Where the objective curves down there is no model to trust, so the steps lengthen.
-        if after < 0.999 * before < 0:
+        if after < 0.999 * before:
             return replace(now, is_concave=True, next_step=3 * step)
-        return now
+        return replace(now, decrease=-before / 2)
 
     def move(self, arrays: SearchArrays, last: Iterate, spring: float) -> Iterate:
         """Go to the `target`, and learn from that step too. The `anchor` may have changed."""

@@ -51,10 +51,10 @@ def test_a_whole_hysteresis_matches_cpu_and_keeps_fields_on_the_device(
     assert_same_table(tmp_path / "cpu", tmp_path / "cuda", 1e-4)
     if any_device:
         assert len(between_outputs) > 4
-        # The largest is the minimiser's: eight sums, and three products with each of its steps.
+        # The largest is the minimiser's: nine sums, and three products with each of its steps.
         assert (
             max(max(sizes) for sizes in between_outputs[1:])
-            <= 8 * (8 + 3 * 16)
+            <= 8 * (9 + 3 * 16)
             < 8 * summary["nodes"]
         )
 
