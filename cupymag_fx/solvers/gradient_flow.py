@@ -26,7 +26,7 @@ _RADIUS = 0.5  # around its start, within which the minimiser is trusted
 _TURN = 2.0  # of a node that a step aims for, and the farthest that it may end from its anchor
 _DEVIATION = 0.5  # of a node from its prediction that a step aims for
 _RESIDUAL = 1.25  # that a step may leave, as a share of its largest torque
-_ENERGY_ERROR = 0.35  # of a step in the energy norm, as a share of its length
+_ENERGY_ERROR = 0.2  # of a step in the energy norm, as a share of its length
 _SETTLING = 0.25  # a turn below which a slowing flow is handed back to the minimiser
 
 _GROWTH = 3.0  # of h in one step, at most

@@ -124,7 +124,8 @@ class Climber(Method):
         check = self._check_of_rest
         self._deflated.modes = [self.direction]
         self._deflated.shift = 2 * abs(value) + self._stiffness(at)
-        check.threshold = max(3 * self._check.threshold, _FLAT * abs(value))
+        # A kick along a flatter mode would leave less than the torque, so nothing could descend it.
+        check.threshold = max(3 / _REACH * self._check.threshold, _FLAT * abs(value))
         second = check.softest(at, mode, watch, _ROUGH)
         second, floor = check.proved(at, mode, watch, _ROUGH, second)
         return second, floor is not None
