@@ -126,6 +126,14 @@ class Figures:
         width = self._half_width(out, back)
         return width if self._is_inverted(out, back) else width.size()
 
+    @property
+    def is_inverted_loop(self) -> bool:
+        """Whether the path holds a loop, and its coercivity is negative."""
+        try:
+            return self._is_inverted(*self._both_switches())
+        except Undefined:
+            return False
+
     def switches(self) -> dict[int, float]:
         """Return the one or two sweeps that the coercivity is made of, by their offsets from the
         longest. Each has the coercivity's derivative by the way that its switch moves on."""

@@ -43,7 +43,8 @@ def of_magnet(figures: Figures, density: float | None, bulk: Bulk | None) -> dic
 def cautions(figures: Figures, by_name: Mapping[str, Figures]) -> list[str]:
     """Return what would mislead a reader of the magnet's coercivity, or of a material's."""
     whole = figures.caution()
-    each = ((name, own.caution()) for name, own in by_name.items())
+    # A layer that an opposed one turns has an inverted loop as a rule, and its sign says so.
+    each = ((name, own.caution()) for name, own in by_name.items() if not own.is_inverted_loop)
     further = [
         f"in the material {name}, {text}" for name, text in each if text not in (None, whole)
     ]
