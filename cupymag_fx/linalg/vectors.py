@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cupymag_fx.kernels import Real, Results, Sum, Values, dot, pointwise
+from cupymag_fx.kernels import Real, Results, Sum, Values, Vector, dot, pointwise, tangent_part
 
 
 @pointwise
@@ -13,6 +13,12 @@ def copy(x: Values) -> Values:
 @pointwise
 def clear(x: Values) -> Results:
     return {"x": np.zeros(np.shape(x))}
+
+
+@pointwise
+def project(x: Vector, m: Vector) -> Results:
+    """Remove the part of x along the unit vector m, in place."""
+    return {"x": tangent_part(x, m)}
 
 
 @pointwise

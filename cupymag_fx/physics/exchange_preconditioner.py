@@ -9,19 +9,15 @@ import math
 from functools import partial
 
 from cupymag_fx.backends.protocol import Backend
-from cupymag_fx.kernels import Array, Launcher, Results, Vector, pointwise, tangent_part
+from cupymag_fx.kernels import Array, Launcher
+from cupymag_fx.linalg import vectors
 from cupymag_fx.linalg.cg import Preconditioner
 from cupymag_fx.linalg.chebyshev import Diffusion, Plan
 from cupymag_fx.linalg.nodal import Nodal
 
 _LEAST_SHIFT = 0.5  # as a share of the stray field's curvature
 _TOLERANCE = 0.05
-_MOST_PRODUCTS = 30  # with L, beyond which the transform takes less time in all
-
-
-@pointwise
-def _onto_tangent_planes(z: Vector, m: Vector) -> Results:
-    return {"z": tangent_part(z, m)}
+_MOST_PRODUCTS = 30  # with L, which bounds what one application may cost
 
 
 class ExchangePreconditioner:
@@ -47,4 +43,4 @@ class ExchangePreconditioner:
 
     def _solve(self, plan: Plan, m: Array, r: Array, z: Array) -> None:
         self._diffusion.solve(plan, r, z)
-        self._run(_onto_tangent_planes, z=z, m=m)
+        self._run(vectors.project, x=z, m=m)

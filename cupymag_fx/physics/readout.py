@@ -147,7 +147,7 @@ class Readout:
         config: Config,
         field: Sequence[float],
         states: States,
-        moment: tuple[np.ndarray, Snapshot] | None = None,
+        moment: tuple[np.ndarray, Snapshot] | None,
     ) -> Derivatives:
         return Derivatives(config, self._layout, self.units, field, states, moment)
 

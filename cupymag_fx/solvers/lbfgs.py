@@ -11,19 +11,9 @@ from typing import Any
 import numpy as np
 
 from cupymag_fx.backends.protocol import Backend
-from cupymag_fx.kernels import (
-    Array,
-    Launcher,
-    Real,
-    Results,
-    Shared,
-    Sum,
-    Values,
-    Vector,
-    pointwise,
-    tangent_part,
-)
+from cupymag_fx.kernels import Array, Launcher, Real, Results, Shared, Sum, Values
 from cupymag_fx.kernels.tracing import Pointwise
+from cupymag_fx.linalg import vectors
 from cupymag_fx.linalg.cg import Preconditioner
 
 _DEEP = 16  # pairs in the history
@@ -70,11 +60,6 @@ def _lbfgs_products(S: Values, r: Real, m: Real, old_m: Real, g: Real, old_g: Re
 @_on_history
 def _lbfgs_slopes_of_steps(S: Values, r: Real) -> Sum:
     return Sum(S * r)
-
-
-@pointwise
-def _lbfgs_project(r: Vector, m: Vector) -> Results:
-    return {"r": tangent_part(r, m)}
 
 
 def depth_for(nodes: int) -> int:
@@ -169,7 +154,7 @@ class History:
         pairs = {"S": self._S, "Y": self._Y, "w": self._w}
         pairs |= {"spring": spring, "has_spring": spring > 0}
         run(_lbfgs_first_loop, **pairs, r=flat(r), alpha=tuple(alpha.tolist()), out=flat(work))
-        run(_lbfgs_project, r=work, m=m)
+        run(vectors.project, x=work, m=m)
         precondition(work, z)
         yz = run(_lbfgs_dots, **pairs, z=flat(z))
         run(_lbfgs_second_loop, z=flat(z), S=self._S, yz=yz, shares=tuple(shares.ravel().tolist()))
